@@ -1,0 +1,51 @@
+"""Emission maps and basin budgets from satellite methane observations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dpipe.analysis.api import budget, divergence, emissions, enhancement, flux
+    from dpipe.analysis.diffusivity import estimate_diffusivity
+    from dpipe.analysis.scene import scene_emission
+    from dpipe.cube.api import ingest, refresh
+    from dpipe.cube.reader import open_cube
+    from dpipe.errors import DpipeWarning, InputError
+    from dpipe.report.figures import plot_map
+
+__all__ = [
+    "DpipeWarning",
+    "InputError",
+    "budget",
+    "divergence",
+    "emissions",
+    "enhancement",
+    "estimate_diffusivity",
+    "flux",
+    "ingest",
+    "open_cube",
+    "plot_map",
+    "refresh",
+    "scene_emission",
+]
+
+# Names load on first use, so that `dpipe --help` imports nothing heavy.
+_HOMES = {
+    "analysis.api": ("budget", "divergence", "emissions", "enhancement", "flux"),
+    "analysis.diffusivity": ("estimate_diffusivity",),
+    "analysis.scene": ("scene_emission",),
+    "cube.api": ("ingest", "refresh"),
+    "cube.reader": ("open_cube",),
+    "errors": ("DpipeWarning", "InputError"),
+    "report.figures": ("plot_map",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"dpipe.{module}"), name)
+    raise AttributeError(f"module 'dpipe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

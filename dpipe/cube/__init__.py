@@ -1,0 +1,1 @@
+"""The cube: its layout and ledger, and the graph that fills it."""

@@ -1,0 +1,99 @@
+"""The public functions that write a cube."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dpipe.cube.job import Job
+from dpipe.cube.settings import PRODUCT_WINDS, Request, parse_hours
+from dpipe.cube.update import IngestReport
+from dpipe.dates import DateLike, DateRange
+from dpipe.errors import InputError
+from dpipe.regions.region import RegionLike, parse_region
+from dpipe.sources.orbits.pixels import Filters
+from dpipe.sources.orbits.product_file import read_product_file
+from dpipe.storage import Location, options_for
+
+Place = str | os.PathLike[str]
+
+
+def ingest(
+    cube: Place,
+    orbits: Place | Iterable[Place] | None = None,
+    winds: Place | Iterable[Place] | None = None,
+    region: RegionLike | None = None,
+    *,
+    resolution: float | None = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    gas: str | None = None,
+    variable: str | None = None,
+    min_qa: float | None = None,
+    wind_height: str | None = None,
+    wind_hours: str | Sequence[int] | None = None,
+    pressure: str | None = None,
+    product: Place | None = None,
+    min_albedo: float | None = None,
+    max_albedo: float | None = None,
+    max_blended_albedo: float | None = None,
+    max_aerosol: float | None = None,
+    drop_water: bool = False,
+    drop_glint: bool = False,
+    strict: bool = False,
+    dry_run: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> IngestReport:
+    """Grid orbit files and their winds into a cube, new or existing. Files already in it are not read again.
+
+    The arguments are the flags of `dpipe ingest`. Whatever is left as None is the existing cube's own setting, or
+    for a new cube the default. A file that cannot be read is warned of, and listed in the report's `skipped`.
+    """
+    wind_sources = _as_list(winds)
+    if PRODUCT_WINDS in wind_sources:
+        if len(wind_sources) > 1 or wind_height not in (None, "10m", PRODUCT_WINDS):
+            raise InputError("--winds product is the orbit files' own 10 m wind. It takes no other source or height.")
+        wind_sources, wind_height = [], PRODUCT_WINDS
+    area = None if region is None else parse_region(region)
+    request = Request(
+        box=area and (area.box if area.is_plain_box else area.domain),
+        resolution=resolution,
+        product=None if product is None else read_product_file(Path(product).expanduser()),
+        gas=gas,
+        variable=variable,
+        min_qa=min_qa,
+        wind_height=wind_height,
+        wind_hours=parse_hours(wind_hours),
+        pressure=pressure,
+        filters=Filters(min_albedo, max_albedo, max_blended_albedo, max_aerosol, drop_water, drop_glint),
+    )
+    location = Location.of(cube, options_for("cube", storage_options))
+    job = Job(location, request, DateRange.parse(start, end), storage_options, _as_list(orbits), wind_sources, strict)
+    return job.dry_run() if dry_run else job.run()
+
+
+def refresh(
+    cube: Place,
+    *,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    dry_run: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> IngestReport:
+    """Bring a cube up to date from the sources that it remembers.
+
+    It adds new days, and redoes those for which a late orbit, a better version or final winds have arrived. By
+    default it looks at every date from the earliest `start` that the cube was ingested with.
+    """
+    location = Location.of(cube, options_for("cube", storage_options))
+    job = Job(location, Request(), DateRange.parse(start, end), storage_options, is_refresh=True)
+    return job.dry_run() if dry_run else job.run()
+
+
+def _as_list(places: Place | Iterable[Place] | None) -> list[Place]:
+    if places is None:
+        return []
+    listed = [places] if isinstance(places, str | os.PathLike) else list(places)
+    if not listed:  # such as a glob that matched nothing, which must not mean a public archive
+        raise InputError("The list of orbit or wind files is empty.")
+    return listed

@@ -1,0 +1,138 @@
+"""One writer at a time.
+
+A writer creates the next-numbered file in `ledger/lock`, if it is absent, and renews it while it works. A lock is
+free once its process is gone, which a writer on the same machine sees at once, or once its lease has run out.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from dpipe.errors import InputError
+from dpipe.storage import Location
+
+LEASE = 120  # seconds
+RENEWAL = 15
+
+
+@dataclass(frozen=True)
+class Lock:
+    folder: Location
+    number: int
+    token: str
+    after_crash: bool
+
+    @property
+    def file(self) -> Location:
+        return self.folder / str(self.number)
+
+    def check(self) -> None:
+        """Stop a writer, or a task that outlived it, whose lock has passed to another."""
+        holders = _holders(self.folder)
+        if holders.get(self.number, {}).get("token") != self.token or max(holders) > self.number:
+            raise InputError("This run lost its lock on the cube to another writer, and has stopped. Run it again.")
+
+
+@contextmanager
+def writing(cube: Location) -> Iterator[Lock]:
+    folder = cube / "ledger/lock"
+    made = [path for path in (Path(folder.url), *Path(folder.url).parents) if cube.is_local and not path.exists()]
+    holder = _this_process() | {"token": uuid.uuid4().hex, "since": time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())}
+    lock = _acquire(cube, folder, holder)
+    done = threading.Event()
+    renewer = threading.Thread(target=_renew, args=(lock, holder, done), daemon=True)
+    renewer.start()
+    try:
+        yield lock
+    finally:
+        done.set()
+        renewer.join()
+        with suppress(InputError):  # if storage has failed, the lease frees it
+            lock.check()
+            lock.file.remove()
+        for path in made:  # a run that wrote nothing leaves nothing
+            with suppress(OSError):
+                path.rmdir()
+
+
+def current_writer(cube: Location) -> str | None:
+    return next((_describe(each) for each in _holders(cube / "ledger/lock").values() if _is_alive(each)), None)
+
+
+def _acquire(cube: Location, folder: Location, holder: dict[str, Any]) -> Lock:
+    for _ in range(5):
+        others = _holders(folder)
+        if living := [each for each in others.values() if _is_alive(each)]:
+            raise InputError(
+                f"{cube} is being written by {_describe(living[0])}. "
+                f"If that process has died, the lock frees itself within {LEASE} seconds."
+            )
+        lock = Lock(folder, max(others, default=0) + 1, holder["token"], after_crash=bool(others))
+        with suppress(FileExistsError, FileNotFoundError):  # a request that was tried twice may have succeeded once
+            lock.file.write(_stamped(holder), only_new=True)
+        now = _holders(folder)
+        if now.pop(lock.number, {}).get("token") != lock.token:
+            continue
+        if any(_is_alive(each) for each in now.values()):
+            lock.file.remove()
+            continue
+        for number in now:
+            (folder / str(number)).remove()
+        return lock
+    raise InputError(f"Other writers keep taking the lock on {cube}. Try again later.")
+
+
+def _renew(lock: Lock, holder: dict[str, Any], done: threading.Event) -> None:
+    while not done.wait(RENEWAL):
+        with suppress(InputError):  # the writer's own checks report a lock that is lost
+            lock.check()
+            lock.file.write(_stamped(holder))
+
+
+def _stamped(holder: dict[str, Any]) -> bytes:
+    return json.dumps(holder | {"renewed": time.time()}).encode()
+
+
+def _holders(folder: Location) -> dict[int, dict[str, Any]]:
+    holders = {}
+    for name in filter(str.isdecimal, folder.children()):
+        if (text := (folder / name).read()) is not None:
+            try:
+                holders[int(name)] = json.loads(text)
+            except ValueError:  # only begun, on a disk without hard links
+                holders[int(name)] = {"renewed": ((folder / name).info() or {}).get("mtime", 0)}
+    return holders
+
+
+def _this_process() -> dict[str, Any]:
+    # Containers can share a host's name, but not its view of processes.
+    namespace = Path("/proc/self/ns/pid")
+    machine = f"{socket.gethostname()} {os.readlink(namespace) if namespace.is_symlink() else ''}"
+    return {"host": socket.gethostname(), "machine": machine, "pid": os.getpid(), "born": psutil.Process().create_time()}
+
+
+def _is_alive(holder: dict[str, Any]) -> bool:
+    leased = bool(time.time() - holder["renewed"] < LEASE)
+    if holder.get("machine") != _this_process()["machine"]:
+        return leased
+    try:
+        process = psutil.Process(holder["pid"])
+        return process.status() != psutil.STATUS_ZOMBIE and (leased or abs(process.create_time() - holder["born"]) < 2)
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return leased
+
+
+def _describe(holder: dict[str, Any]) -> str:
+    return f"process {holder.get('pid', '?')} on {holder.get('host', '?')}, which has held the lock since {holder.get('since', '?')}"

@@ -1,0 +1,72 @@
+"""Days are whole numbers since 1970-01-01, and instants are UTC seconds since then."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpipe.errors import InputError
+
+HOUR = 3600
+DAY = 86400
+SECONDS_PER_DEGREE = DAY / 360
+EARLIEST, LATEST = -10957, 47481  # 1940-01-01, when ERA5 starts, and 2099-12-31
+
+DateLike = str | dt.date | np.datetime64
+
+
+def iso(day: int) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def parse_day(date: DateLike, *, last: bool = False) -> int:
+    """The day of an ISO date. A bare year or month gives its first day, or its `last`."""
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(date).strip())
+    match = re.fullmatch(r"(\d{4}(-\d\d){0,2})([T ].*)?", text)
+    try:
+        moment = np.datetime64(match[1] if match else "unreadable")
+    except ValueError:
+        raise InputError(f"'{date}' is not a date. Write it as YYYY-MM-DD.") from None
+    day = int((moment + last).astype("datetime64[D]").astype(int)) - last
+    if not EARLIEST <= day <= LATEST:
+        raise InputError(f"The date {date} is outside the limits, {iso(EARLIEST)} to {iso(LATEST)}.")
+    return day
+
+
+def local_solar_day(seconds: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """The date by the sun, at longitudes in degrees east. It changes at 180°."""
+    return np.floor((seconds + ((lon + 180) % 360 - 180) * SECONDS_PER_DEGREE) / DAY).astype(np.int64)
+
+
+def spans(days: list[int]) -> list[str]:
+    """Days as runs, such as '2021-03-01 to 2021-03-31'."""
+    ordered = np.unique(days)
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
+    return [iso(run[0]) + (f" to {iso(run[-1])}" if len(run) > 1 else "") for run in runs]
+
+
+@dataclass(frozen=True)
+class DateRange:
+    """Days from `first` to `last`, inclusive."""
+
+    first: int = EARLIEST
+    last: int = LATEST
+
+    @classmethod
+    def parse(cls, start: DateLike | None, end: DateLike | None) -> "DateRange":
+        days = cls(EARLIEST if start is None else parse_day(start), LATEST if end is None else parse_day(end, last=True))
+        if days.first > days.last:
+            raise InputError(f"The start, {start}, is after the end, {end}.")
+        return days
+
+    def __contains__(self, day: int) -> bool:
+        return self.first <= day <= self.last
+
+    def __str__(self) -> str:
+        start = "" if self.first == EARLIEST else f"from {iso(self.first)}"
+        end = "" if self.last == LATEST else f"up to {iso(self.last)}"
+        return f"{start} {end}".strip() or "on any date"
+
+    def overlaps(self, other: "DateRange") -> bool:
+        return self.first <= other.last and other.first <= self.last

@@ -1,0 +1,75 @@
+"""Running graphs on whichever dask scheduler the caller has, in view of a progress display if there is one."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import dask
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from distributed import Client, futures_of
+from distributed.diagnostics.progressbar import TextProgressBar
+
+Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
+watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+def client() -> Client | None:
+    """The distributed client that would run a graph now."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def threads() -> int:
+    current = client()
+    return max(sum(current.nthreads().values()), 1) if current else CPU_COUNT
+
+
+def persist(label: str, collections: Sequence[Any]) -> list[Any]:
+    """Compute the collections as one graph, and leave the results where they were made. No label, no display."""
+    show = watcher.get()
+    if show is None or not label or not collections:
+        return list(dask.persist(*collections))
+    if client() is None:
+        with _LocalProgress(label, show):
+            return list(dask.persist(*collections))
+    persisted = list(dask.persist(*collections))
+    _ClusterProgress(persisted, label, show)
+    return persisted
+
+
+def compute(label: str, collections: Sequence[Any]) -> list[Any]:
+    """Compute the collections as one graph, and return their values."""
+    return list(dask.compute(*(persist(label, collections) if label and watcher.get() else collections)))
+
+
+def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
+    """A call on other tasks' results. dask neither searches nor hashes the constants."""
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
+
+
+class _LocalProgress(Callback):
+    def __init__(self, label: str, show: Watcher) -> None:
+        super().__init__()
+        self.label, self.show = label, show
+
+    def _posttask(self, key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        total = sum(len(state[stage]) for stage in ("ready", "waiting", "running", "finished"))
+        self.show(self.label, len(state["finished"]), total)
+
+
+class _ClusterProgress(TextProgressBar):
+    def __init__(self, futures: Any, label: str, show: Watcher) -> None:
+        self.label, self.show = label, show
+        super().__init__(futures_of(futures), interval="200ms")
+
+    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+        self.show(self.label, all - remaining, all)
+
+    def _draw_stop(self, **_: Any) -> None:
+        pass

@@ -1,0 +1,118 @@
+"""Daily fits in windows: the background line, and the imprint of terrain and albedo.
+
+Each takes the records of every window as `members` lists them, and returns two coefficients for each window.
+"""
+
+import numpy as np
+
+from dpipe.kernels import inlined, kernel
+
+MIN_CELLS = 30  # fewer cannot fix a background
+MAX_BINS = 10
+CELLS_PER_BIN = 15
+LOW_QUANTILE = 0.25
+FLAT_PRESSURE = 50.0  # Pa of standard deviation, about 4 m of terrain: below this, no slope can be fitted
+
+
+@kernel
+def background_lines(
+    column: np.ndarray, pressure: np.ndarray, records: np.ndarray, starts: np.ndarray, low: bool
+) -> np.ndarray:
+    """(c0, c1) of column = c0 + c1 × pressure, through every cell, or through the `low` quantile of pressure bins.
+
+    Each window's records come in order of pressure. Where pressure hardly varies, column ÷ pressure is one constant.
+    """
+    lines = np.full((len(starts) - 1, 2), np.nan)
+    longest = np.max(starts[1:] - starts[:-1])
+    p, ratio, weights = np.empty(longest), np.empty(longest), np.ones(longest)
+    bin_p, bin_ratio, bin_cells = np.empty(MAX_BINS), np.empty(MAX_BINS), np.empty(MAX_BINS)
+    for window in range(len(lines)):
+        count = starts[window + 1] - starts[window]
+        if count < MIN_CELLS:
+            continue
+        for n in range(count):
+            record = records[starts[window] + n]
+            p[n], ratio[n] = pressure[record], column[record] / pressure[record]
+        if not low:
+            lines[window, 0], lines[window, 1] = _line(p, ratio, weights, count)
+            continue
+        bins = 1 if np.std(p[:count]) < FLAT_PRESSURE else min(MAX_BINS, count // CELLS_PER_BIN)
+        start = used = 0
+        for number in range(1, bins + 1):
+            end = number * count // bins
+            while end < count and p[end] == p[end - 1]:  # ties stay together, so the order of cells cannot matter
+                end += 1
+            if end > start:
+                bin_p[used], bin_cells[used] = np.mean(p[start:end]), end - start
+                bin_ratio[used] = _quantile(ratio, start, end, LOW_QUANTILE)
+                start, used = end, used + 1
+        lines[window, 0], lines[window, 1] = _line(bin_p, bin_ratio, bin_cells, used)
+    return lines
+
+
+@kernel
+def surface_slopes(
+    value: np.ndarray, altitude: np.ndarray, albedo: np.ndarray, records: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    """Least-squares slopes of neighbour differences in `value` on those in altitude (m) and albedo, through zero."""
+    slopes = np.full((len(starts) - 1, 2), np.nan)
+    for window in range(len(slopes)):
+        count = starts[window + 1] - starts[window]
+        if count < MIN_CELLS:
+            continue
+        # A floor of 1 cm and 1e-5 of albedo for each pair gives a slope of zero where the surface is uniform.
+        zz, aa, za, zv, av = count * 1e-4, count * 1e-10, 0.0, 0.0, 0.0
+        for n in records[starts[window] : starts[window + 1]]:
+            zz += altitude[n] * altitude[n]
+            aa += albedo[n] * albedo[n]
+            za += altitude[n] * albedo[n]
+            zv += altitude[n] * value[n]
+            av += albedo[n] * value[n]
+        determinant = zz * aa - za * za
+        slopes[window, 0], slopes[window, 1] = (zv * aa - av * za) / determinant, (av * zz - zv * za) / determinant
+    return slopes
+
+
+@kernel
+def _line(p: np.ndarray, ratio: np.ndarray, weights: np.ndarray, count: int) -> tuple[float, float]:
+    """The weighted least-squares line of ratio × p on p."""
+    total = mean_p = mean_column = spread = covariance = 0.0
+    for n in range(count):
+        total += weights[n]
+        mean_p += weights[n] * p[n]
+        mean_column += weights[n] * p[n] * ratio[n]
+    mean_p, mean_column = mean_p / total, mean_column / total
+    for n in range(count):
+        spread += weights[n] * (p[n] - mean_p) ** 2
+        covariance += weights[n] * (p[n] - mean_p) * (p[n] * ratio[n] - mean_column)
+    if spread < total * FLAT_PRESSURE**2:
+        return 0.0, mean_column / mean_p
+    return mean_column - covariance / spread * mean_p, covariance / spread
+
+
+@inlined
+def _quantile(values: np.ndarray, start: int, end: int, fraction: float) -> float:
+    """numpy's linear quantile of values[start:end], by selection in place: np.quantile would allocate for each bin."""
+    position = start + fraction * (end - start - 1)
+    rank, low, high = int(position), start, end
+    while high - low > 1:
+        pivot, below = values[(low + high) // 2], low
+        for n in range(low, high):  # swapping every time is quicker than a branch that cannot be predicted
+            value = values[n]
+            values[n], values[below] = values[below], value
+            below += value < pivot
+        if rank < below:
+            high = below
+            continue
+        level = below
+        for n in range(below, high):
+            if not values[n] > pivot:
+                values[n], values[level] = values[level], values[n]
+                level += 1
+        if rank < level:
+            break
+        low = level
+    following = values[min(rank + 1, end - 1)]
+    for n in range(rank + 2, end):
+        following = min(following, values[n])
+    return values[rank] + (position - rank) * (following - values[rank])

@@ -1,0 +1,82 @@
+"""Sparse sums over time blocks, and the means and jackknife errors that follow from them.
+
+A table of sums has one row for each (block, cell) key that was seen: the count, each term's sum, and then each
+term's sum of squares, all in float64.
+"""
+
+import numpy as np
+
+from dpipe.kernels import kernel
+
+MIN_BLOCKS = 6  # with fewer, the jackknife's own error passes a third
+
+
+@kernel
+def add_rows(block: np.ndarray, cell: np.ndarray, rows: np.ndarray, cells: int, square: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Add up rows that share a block and a cell. With `square`, the rows are samples, and a table is made of them."""
+    terms = rows.shape[1]
+    first = block.min() if len(block) else 0
+    slots = np.zeros((block.max() - first + 1 if len(block) else 0, cells), np.int32)
+    for n in range(len(block)):
+        slots[block[n] - first, cell[n]] = 1
+    used = np.count_nonzero(slots)
+    blocks, places = np.empty(used, np.int32), np.empty(used, np.int32)
+    used = 0
+    for b in range(len(slots)):
+        for c in range(cells):
+            if slots[b, c]:
+                slots[b, c], blocks[used], places[used] = used, b + first, c
+                used += 1
+    table = np.zeros((used, 1 + 2 * terms if square else terms))
+    for n in range(len(block)):
+        slot = slots[block[n] - first, cell[n]]
+        if square:
+            table[slot, 0] += 1
+            for term in range(terms):
+                table[slot, 1 + term] += rows[n, term]
+                table[slot, 1 + terms + term] += rows[n, term] ** 2
+        else:
+            for term in range(terms):
+                table[slot, term] += rows[n, term]
+    return blocks, places, table
+
+
+@kernel
+def totals(period: np.ndarray, cell: np.ndarray, table: np.ndarray, periods: int, cells: int) -> np.ndarray:
+    """The table added up over each period's blocks, as a dense (column, period, cell) array."""
+    out = np.zeros((table.shape[1], periods, cells))
+    for n in range(len(cell)):
+        for column in range(table.shape[1]):
+            out[column, period[n], cell[n]] += table[n, column]
+    return out
+
+
+@kernel
+def leave_one_out(
+    out: np.ndarray, period: np.ndarray, block: np.ndarray, cell: np.ndarray,
+    count: np.ndarray, total: np.ndarray, whole_count: np.ndarray, whole_total: np.ndarray,
+) -> None:  # fmt: skip
+    """In `out` (period, block, cell), which holds the whole mean, put the mean without each block that saw the cell."""
+    for n in range(len(cell)):
+        p, c = period[n], cell[n]
+        if not np.isnan(out[p, block[n], c]):
+            rest = whole_count[p, c] - count[n]
+            out[p, block[n], c] = (whole_total[p, c] - total[n]) / rest if rest else np.nan
+
+
+@kernel
+def jackknife(whole: np.ndarray, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standard error of each `whole` (n) from its delete-one-block `replicates` (block, n), and the blocks that count.
+
+    A block whose removal changes nothing held no data, and does not count. With too few, the error is NaN.
+    """
+    blocks, shift, squares = np.zeros(len(whole)), np.zeros(len(whole)), np.zeros(len(whole))
+    for block in range(len(replicates)):
+        for n in range(len(whole)):
+            change = replicates[block, n] - whole[n]
+            change = 0.0 if np.isnan(change) else change
+            blocks[n] += change != 0
+            shift[n] += change
+            squares[n] += change * change
+    sigma = np.sqrt(np.maximum(squares - shift * shift / blocks, 0) * (blocks - 1) / blocks)
+    return np.where(blocks >= MIN_BLOCKS, sigma, np.nan), blocks

@@ -1,0 +1,58 @@
+"""Polygons in degrees, made right at the antimeridian and the poles."""
+
+import numpy as np
+import shapely
+from shapely.affinity import translate
+
+from dpipe.grid import Box
+
+
+def polygons(shape: shapely.Geometry) -> list[shapely.Polygon]:
+    """The polygons in a geometry, however deeply it collects them."""
+    if isinstance(shape, shapely.Polygon):
+        return [] if shape.is_empty else [shape]
+    return [polygon for part in getattr(shape, "geoms", ()) for polygon in polygons(part)]
+
+
+def folded(shape: shapely.Geometry) -> shapely.Geometry:
+    """The shape cut at ±180°, with the parts beyond moved back within."""
+    if shape.bounds[0] >= -180 and shape.bounds[2] <= 180:
+        return shape
+    parts = [translate(shape, turn).intersection(shapely.box(-180, -90, 180, 90)) for turn in (-360, 0, 360)]
+    return shapely.union_all([polygon for part in parts for polygon in polygons(part)])
+
+
+def repaired(shape: shapely.Geometry) -> shapely.Geometry:
+    """A valid shape within ±180°, from rings that may cross themselves or jump at the antimeridian."""
+    parts = []
+    for polygon in polygons(shape):
+        holes = shapely.union_all([_enclosed(ring) for ring in polygon.interiors])
+        parts += polygons(_enclosed(polygon.exterior).difference(holes))
+    return shapely.union_all(parts)
+
+
+def bounding_box(shape: shapely.Geometry) -> Box:
+    """The narrowest box round a folded shape: the globe less the widest gap in longitude."""
+    bounds = shapely.bounds(polygons(shape))
+    bounds = bounds[np.argsort(bounds[:, 0])]
+    easts, next_wests = np.maximum.accumulate(bounds[:, 2]), np.append(bounds[1:, 0], bounds[0, 0] + 360)
+    gap = np.argmax(next_wests - easts)
+    west, east = float(bounds[(gap + 1) % len(bounds), 0]), float(easts[gap])
+    if next_wests[gap] <= easts[gap]:
+        west, east = -180, 180
+    return Box.of(west, float(bounds[:, 1].min()), east, float(bounds[:, 3].max()))
+
+
+def _enclosed(ring: shapely.LinearRing) -> shapely.Geometry:
+    lon, lat = shapely.get_coordinates(ring).T
+    steps = np.diff(lon)
+    # An edge of more than 180° goes the short way round, unless it runs the whole width of the map.
+    jumps = np.where((np.abs(steps) > 180) & (np.abs(steps) != 360), -360 * np.sign(steps), 0)
+    if jumps.sum():  # the ring may also cross by stepping from +180° to −180°
+        jumps = np.where(np.abs(steps) > 180, -360 * np.sign(steps), 0)
+    lon = lon + np.append(0, np.cumsum(jumps))
+    if jumps.sum():  # it surrounds a pole
+        pole = np.copysign(90, lat.mean())
+        lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
+    valid = shapely.make_valid(shapely.Polygon(np.column_stack([lon, lat])), method="structure", keep_collapsed=False)
+    return valid if valid.is_empty else folded(valid)

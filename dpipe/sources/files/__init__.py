@@ -1,0 +1,1 @@
+"""Finding files, and reading variables from them whatever their container."""

@@ -1,0 +1,125 @@
+"""netCDF-4 and HDF5, with a fast path for a few pixels out of large compressed chunks.
+
+h5py inflates with zlib under a process-wide lock, and unshuffles whole chunks. Here the stored bytes go through
+libdeflate with no lock, and only the wanted pixels are unshuffled.
+"""
+
+import itertools
+import math
+from typing import Any, BinaryIO
+
+import deflate
+import numpy as np
+from numcodecs import Fletcher32
+
+from dpipe.kernels.gather import from_chunk
+from dpipe.sources.files.variable import Container, Index, Variable
+
+DEFLATE, SHUFFLE, FLETCHER = 1, 2, 3
+# In the order applied. netCDF puts the checksum first, where zlib's own covers the same bytes; h5py puts it last.
+_FAST_PIPELINES = {
+    (*before, *shuffle, DEFLATE, *after)
+    for before, after in (((), ()), ((FLETCHER,), ()), ((), (FLETCHER,)))
+    for shuffle in ((), (SHUFFLE,))
+}
+_UNWRITTEN = "This is a netCDF dimension but not"
+
+
+class Hdf5Container(Container):
+    """An open h5py or pyfive file, and the stream under it."""
+
+    def __init__(self, file: Any, stream: BinaryIO) -> None:
+        self.file, self.stream, self.attrs = file, stream, file.attrs
+        self._found: dict[str, Any] = {"": file}
+
+    def get(self, path: str) -> Variable | None:
+        array = self._find(path.strip("/"))
+        if not hasattr(array, "shape"):
+            return None
+        variable = Hdf5Variable(path, array, self.stream)
+        return None if len(variable.shape) == 1 and _UNWRITTEN in variable.attribute("NAME", "") else variable
+
+    def names(self, group: str = "") -> list[str]:
+        found = self._find(group.strip("/"))
+        return list(found) if hasattr(found, "keys") else []
+
+    def _find(self, path: str) -> Any:
+        """Indexing, unlike `get`, lets damage raise instead of passing for an absent variable."""
+        if path not in self._found:
+            parent, _, name = path.rpartition("/")
+            group = self._find(parent)
+            self._found[path] = group[name] if hasattr(group, "keys") and name in group else None
+        return self._found[path]
+
+
+class Hdf5Variable(Variable):
+    def __init__(self, name: str, array: Any, stream: BinaryIO) -> None:
+        super().__init__(name, array)
+        self.stream = stream
+
+    def attribute(self, name: str, default: Any = None) -> Any:
+        return super().attribute(name, default) if name in self.array.attrs else default
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        own = self.name.rsplit("/", 1)[-1]
+        return tuple(axis[0].name.rsplit("/", 1)[-1] if len(axis) else own for axis in self.array.dims)
+
+    def raw(self, index: Index = ()) -> np.ndarray:
+        return np.asarray(self.array[index or (slice(None),) * len(self.shape)])
+
+    def raw_rows(self, rows: np.ndarray, width: int) -> np.ndarray:
+        filters = self._filters()
+        leading = self.shape[:-1] if width > 1 else self.shape
+        axes = [axis for axis, size in enumerate(leading) if size > 1]
+        if filters not in _FAST_PIPELINES or not 1 <= len(axes) <= 2 or self.array.dtype.kind not in "fiu":
+            return super().raw_rows(rows, width)
+        # Any layout is seen as (line, pixel, element); an absent axis has length one.
+        view = [axes[0], axes[1] if len(axes) > 1 else None, len(self.shape) - 1 if width > 1 else None]
+        shape = [1 if axis is None else self.shape[axis] for axis in view]
+        chunk = tuple(1 if axis is None else self.array.chunks[axis] for axis in view)
+        if math.prod(chunk) != math.prod(self.array.chunks):
+            return super().raw_rows(rows, width)
+
+        line, pixel = np.divmod(rows, shape[1])
+        out = np.full((len(rows), width), self.array.fillvalue, self.array.dtype)
+        target = out.view(np.uint8).reshape(len(rows), width, out.itemsize)
+        for origin in itertools.product(*(range(0, size, step) for size, step in zip(shape, chunk))):
+            part = slice(*np.searchsorted(line, (origin[0], origin[0] + chunk[0])))
+            if not ((pixel[part] >= origin[1]) & (pixel[part] < origin[1] + chunk[1])).any():
+                continue
+            offset = tuple(origin[view.index(axis)] if axis in view else 0 for axis in range(len(self.shape)))
+            data = self._inflated(offset, filters, math.prod(chunk) * out.itemsize)
+            if data is None:
+                return super().raw_rows(rows, width)
+            from_chunk(data, SHUFFLE in filters, chunk, origin, line[part], pixel[part], target[part])
+        return out
+
+    def _filters(self) -> tuple[int, ...]:
+        if not self.array.chunks:
+            return ()
+        if hasattr(self.array.id, "filter_pipeline"):
+            return tuple(step["filter_id"] for step in self.array.id.filter_pipeline or ())
+        pipeline = self.array.id.get_create_plist()
+        return tuple(pipeline.get_filter(number)[0] for number in range(pipeline.get_nfilters()))
+
+    def _inflated(self, offset: tuple[int, ...], filters: tuple[int, ...], size: int) -> np.ndarray | None:
+        """A chunk's bytes, or None if it was never written or skipped a filter."""
+        try:
+            info = self.array.id.get_chunk_info_by_coord(offset)
+        except KeyError:
+            return None
+        if info.byte_offset is None or info.filter_mask:
+            return None
+        self.stream.seek(info.byte_offset)
+        stored: Any = self.stream.read(info.size)
+        if filters[-1] == FLETCHER:
+            stored = Fletcher32().decode(stored)
+        expected = size + 4 * (filters[0] == FLETCHER)
+        try:
+            data = deflate.zlib_decompress(stored, expected)
+        except deflate.DeflateError:
+            data = b""
+        if len(data) != expected:
+            raise OSError(f"a chunk of {self.name} fails its checksum")
+        return np.frombuffer(data, np.uint8)

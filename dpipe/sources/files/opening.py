@@ -1,0 +1,108 @@
+"""Opening a file by its first bytes, whatever it is called."""
+
+import shutil
+import tempfile
+import threading
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+import pyfive
+import xarray as xr
+
+from dpipe.errors import InputError, reason
+from dpipe.sources.files.hdf5 import Hdf5Container
+from dpipe.sources.files.search import SIGNATURES, File
+from dpipe.sources.files.variable import Container, XarrayContainer
+from dpipe.storage import Location
+
+MAX_UNPACKED_BYTES = 100_000_000_000
+MAX_INFLATION = 200  # unpacked ÷ packed size; netCDF and GRIB reach about ten
+MAX_MEMBERS = 10_000
+_GRIB_LOCK = threading.Lock()  # ecCodes is not always built for threads
+
+
+@contextmanager
+def opened(file: File) -> Iterator[list[Container]]:
+    """The datasets in a file: one, or several for a ZIP or GRIB. Any failure to read them is an InputError."""
+    try:
+        with ExitStack() as stack:
+            yield _open(file, stack)
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise InputError("it is no longer there") from None
+    except Exception as error:  # a damaged file can make the libraries raise anything
+        raise InputError(f"it is damaged or cut short ({reason(error)}); download it again") from None
+
+
+def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Container]:
+    location = file.location
+    if file.is_store:
+        store = location.store(read_only=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*consolidated")
+            return [XarrayContainer(location.attempt(lambda: xr.open_zarr(store, chunks=None, decode_cf=False)))]
+    stream = stack.enter_context(location.open(file.size))
+    start = stream.read(512)
+    stream.seek(0)
+    kind = next((kind for signature, kind in SIGNATURES.items() if start.startswith(signature)), None)
+    if kind == "hdf5":
+        # pyfive holds no global lock while it waits for the network, which can deadlock h5py.
+        handle = h5py.File(location.url, "r", locking=False) if location.is_local else pyfive.File(stream)
+        return [Hdf5Container(stack.enter_context(handle), stream)]
+    if kind == "netcdf3":
+        dataset = xr.open_dataset(_on_disk(location, stream, stack), engine="scipy", decode_cf=False, cache=False, create_default_indexes=False)
+        return [XarrayContainer(stack.enter_context(dataset))]
+    if kind == "grib":
+        return _open_grib(_on_disk(location, stream, stack))
+    if kind == "zip" and not in_zip:
+        return [part for member in _unpack(stream, file.size, stack) for part in _open(member, stack, in_zip=True)]
+    if in_zip:
+        return []
+    if not start:
+        raise InputError("it is empty; download it again")
+    if start.lstrip().startswith(b"<"):
+        raise InputError("it is a web page, perhaps an error page; download it again")
+    if start.startswith(b"CDF\x05"):
+        raise InputError("it is netCDF CDF-5; convert it with `nccopy -k nc4`")
+    raise InputError("it is not netCDF, HDF5, GRIB or a ZIP of them")
+
+
+def _on_disk(location: Location, stream: BinaryIO, stack: ExitStack) -> str:
+    if location.is_local:
+        return location.url
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "copy"
+    copy.write_bytes(stream.read())
+    return str(copy)
+
+
+def _open_grib(path: str) -> list[Container]:
+    try:
+        import cfgrib
+    except (ImportError, RuntimeError):
+        raise InputError("it is GRIB, which needs dpipe's `grib` extra") from None
+    with _GRIB_LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        datasets = cfgrib.open_datasets(path, backend_kwargs={"indexpath": "", "errors": "raise"}, decode_cf=False)
+    return [XarrayContainer(dataset) for dataset in datasets]
+
+
+def _unpack(stream: BinaryIO, size: int, stack: ExitStack) -> list[File]:
+    archive = zipfile.ZipFile(stream)
+    members = [member for member in archive.infolist() if not member.is_dir()]
+    unpacked = sum(member.file_size for member in members)
+    if len(members) > MAX_MEMBERS or unpacked > min(MAX_UNPACKED_BYTES, max(MAX_INFLATION * size, 10**8)):
+        raise InputError(
+            f"it unpacks to {unpacked / 1e9:,.1f} GB in {len(members):,} files, past the limit of "
+            f"{MAX_UNPACKED_BYTES // 10**9} GB, {MAX_INFLATION} times its size, or {MAX_MEMBERS:,} files"
+        )
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    for number, member in enumerate(members):
+        with archive.open(member) as packed, (folder / str(number)).open("wb") as copy:
+            shutil.copyfileobj(packed, copy)
+    return [File(Location.of(folder / str(n)), member.file_size, "") for n, member in enumerate(members)]

@@ -1,0 +1,124 @@
+"""From a file, a folder, a glob or a URL to the data files that it holds."""
+
+import glob
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dpipe.errors import InputError
+from dpipe.storage import Location, version_of
+
+SIGNATURES = {b"\x89HDF": "hdf5", b"CDF\x01": "netcdf3", b"CDF\x02": "netcdf3", b"GRIB": "grib", b"PK\x03\x04": "zip"}
+_DATA = (".nc", ".nc4", ".netcdf", ".cdf", ".h5", ".hdf5", ".he5", ".grib", ".grb", ".grib1", ".grib2", ".zip")
+_NEVER_DATA = (".part", ".partial", ".crdownload", ".tmp", ".idx", ".docx", ".xlsx", ".pptx", ".odt", ".ods", ".kmz")
+_STORE_MARKS = ("zarr.json", ".zmetadata", ".zgroup")
+
+
+@dataclass(frozen=True)
+class File:
+    location: Location
+    size: int  # bytes, or -1 for a Zarr store
+    version: str  # changes when the file does
+
+    @property
+    def name(self) -> str:
+        return self.location.name
+
+    @property
+    def is_store(self) -> bool:
+        return self.size < 0
+
+    @property
+    def label(self) -> str:
+        """What a ledger knows this file by. It holds no folder, so that files can be moved."""
+        return f"{self.name} {self.size} {self.version}"
+
+
+def find_files(place: Location) -> list[File]:
+    """A file that is named is always taken. In a folder or a glob, notes, checksums and hidden files are passed over."""
+    files = list(_local(place.url) if place.is_local else _remote(place))
+    if not files:
+        there = os.path.isdir(place.url) if place.is_local else place.info()
+        raise InputError(f"There is no data file in {place}." if there else f"There is no such file, folder or bucket: {place}")
+    return sorted(files, key=lambda file: file.location.url)
+
+
+def listed(folder: Location) -> list[File]:
+    """The data files at any depth under a folder that may not exist."""
+    if folder.is_local:
+        return list(_walk(folder.url))
+    try:
+        return list(_from_listing(folder, folder.attempt(lambda: folder.fs.find(folder.path, detail=True))))
+    except FileNotFoundError:
+        return []
+
+
+def store_at(location: Location) -> File:
+    return File(location, -1, "")
+
+
+def _local(path: str) -> Iterator[File]:
+    if os.path.isfile(path):
+        yield _local_file(path)
+    elif os.path.isdir(path):
+        yield from _walk(path)
+    else:
+        # The folders that exist are taken literally, brackets and all.
+        root = next(parent for parent in Path(path).parents if parent.exists())
+        for match in glob.glob(os.path.relpath(path, root), root_dir=root, recursive=True):
+            yield from _walk(str(root / match))
+
+
+def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[File]:
+    if not os.path.isdir(path):
+        if _looks_like_data(path):
+            yield _local_file(path)
+    elif (real := os.path.realpath(path)) not in above:  # links may loop
+        names = Location(path).children()
+        if any(mark in names for mark in _STORE_MARKS):
+            yield store_at(Location(path))
+            return
+        for name in names:
+            if not name.startswith("."):
+                yield from _walk(os.path.join(path, name), above | {real})
+
+
+def _looks_like_data(path: str) -> bool:
+    if path.lower().endswith(_DATA):
+        return True
+    if path.lower().endswith(_NEVER_DATA) or not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(4) in SIGNATURES
+
+
+def _local_file(path: str) -> File:
+    status = os.stat(path) if os.path.exists(path) else os.lstat(path)  # a broken link fails later, by name
+    return File(Location(path), status.st_size, str(status.st_mtime_ns))
+
+
+def _remote(place: Location) -> Iterator[File]:
+    wild = any(mark in str(place) for mark in "*?[")
+    info = None if "*" in str(place) else place.info()
+    if (not info or info["type"] != "file" or not place.name.lower().endswith(_DATA)) and not wild and any(
+        (place / mark).info() for mark in _STORE_MARKS
+    ):
+        yield store_at(place)
+    elif info and info["type"] == "file" and "html" not in str(info.get("mimetype")):
+        yield File(place, info["size"] or len(place.read() or b""), version_of(info))
+    elif info:
+        yield from listed(place)
+    elif wild:
+        yield from _from_listing(place, place.attempt(lambda: place.fs.glob(place.path, detail=True)))
+
+
+def _from_listing(place: Location, listing: dict[str, dict[str, Any]]) -> Iterator[File]:
+    folders = {path.rpartition("/")[0] for path in listing if path.rpartition("/")[2] in _STORE_MARKS}
+    folders |= {path for path, info in listing.items() if info["type"] == "directory" and path.endswith(".zarr")}
+    yield from (store_at(place.at(folder)) for folder in folders if folder.rpartition("/")[0] not in folders)
+    for path, info in listing.items():
+        if info["type"] == "file" and path.lower().endswith(_DATA) and not path.rpartition("/")[2].startswith("."):
+            details = info if info.get("size") is not None else place.at(path).info() or info  # web pages list no sizes
+            yield File(place.at(path), details["size"] or 0, version_of(details))

@@ -1,0 +1,97 @@
+"""What the readers need of a file: attributes, and variables that can be read in part."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+Index = tuple[slice | np.ndarray, ...]  # at most one array, ascending
+UNDECLARED_FILL = 1e30  # netCDF's default, 9.97e36, is often left undeclared
+
+
+def plain(value: Any) -> Any:
+    """An attribute as text, a scalar, or an array of several values."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.reshape(-1)[0]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if type(value).__name__ == "Empty" else value
+
+
+class Variable(ABC):
+    def __init__(self, name: str, array: Any) -> None:
+        self.name, self.array = name, array
+        self.shape: tuple[int, ...] = tuple(array.shape)
+
+    @property
+    @abstractmethod
+    def dims(self) -> tuple[str, ...]: ...
+
+    @abstractmethod
+    def raw(self, index: Index = ()) -> np.ndarray:
+        """Values as stored."""
+
+    def raw_rows(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """The given ascending rows, with the values as stored seen as a table `width` wide."""
+        return self.raw().reshape(-1, width)[rows]
+
+    def attribute(self, name: str, default: Any = None) -> Any:
+        return plain(self.array.attrs.get(name, default))
+
+    @property
+    def units(self) -> str:
+        return str(self.attribute("units", ""))
+
+    def read(self, index: Index = ()) -> np.ndarray:
+        return self.decoded(self.raw(index))
+
+    def decoded(self, raw: np.ndarray) -> np.ndarray:
+        """Unpacked, in float64, with NaN for every kind of fill."""
+        with np.errstate(invalid="ignore"):
+            values = np.array(raw, np.float64)
+        missing = ~(np.abs(values) < UNDECLARED_FILL)
+        for name in ("_FillValue", "missing_value"):
+            fill = self.attribute(name, "")
+            for value in () if isinstance(fill, str) else np.atleast_1d(fill):
+                missing |= raw == value
+        values[missing] = np.nan
+        scale, offset = self.attribute("scale_factor", 1), self.attribute("add_offset", 0)
+        return values if scale == 1 and offset == 0 else values * float(scale) + float(offset)
+
+
+class Container(ABC):
+    attrs: Mapping[str, Any]
+
+    @abstractmethod
+    def get(self, path: str) -> Variable | None: ...
+
+    @abstractmethod
+    def names(self, group: str = "") -> list[str]:
+        """What lies directly in a group."""
+
+    def attribute(self, name: str, default: Any = "") -> Any:
+        return plain(self.attrs.get(name, default))
+
+
+class XarrayVariable(Variable):
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.array.dims)
+
+    def raw(self, index: Index = ()) -> np.ndarray:
+        return np.asarray(self.array[index].values)
+
+
+class XarrayContainer(Container):
+    """netCDF-3, Zarr or GRIB, opened by xarray with no decoding."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset, self.attrs = dataset, dataset.attrs
+
+    def get(self, path: str) -> Variable | None:
+        return XarrayVariable(path, self.dataset.variables[path]) if path in self.dataset.variables else None
+
+    def names(self, group: str = "") -> list[str]:
+        return [] if group else [str(name) for name in self.dataset.variables]

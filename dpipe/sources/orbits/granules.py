@@ -1,0 +1,83 @@
+"""Which orbit a file holds, when it was flown, and how its version ranks."""
+
+import datetime as dt
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, DateRange
+from dpipe.grid import METRES_PER_DEGREE, Box
+from dpipe.sources.files.search import File
+from dpipe.sources.files.variable import Container
+from dpipe.sources.orbits.columns import Columns
+from dpipe.sources.orbits.products import Product
+
+ORBIT_SECONDS = 16 * DAY / 227
+INCLINATION = 98.7  # degrees
+NODE_HOUR = 13.5  # local solar time at the northward equator crossing
+HALF_SWATH = 1_350_000  # m
+
+_STAMP = r"(\d{8}T\d{6})"
+_NAME = re.compile(rf"S5P_(\w{{4}})_L2_+([A-Z0-9]+)_+{_STAMP}_{_STAMP}_(\d{{5}})_(\d\d)_(\d{{6}})_{_STAMP}")
+_STREAMS = {"NRTI": 0, "OFFL": 1, "RPRO": 2}
+
+
+@dataclass(frozen=True)
+class Granule:
+    file: File
+    orbit: str  # files with the same one hold the same pixels, in some version
+    rank: str  # a better version sorts later
+    start: float  # UTC seconds
+    end: float
+
+    def days(self, box: Box) -> DateRange:
+        """The local solar dates on which it could have seen the box."""
+        west, east = (box.west, box.east) if box.east <= 180 else (-180, 180)
+        first, last = self.start + west * SECONDS_PER_DEGREE, self.end + east * SECONDS_PER_DEGREE
+        return DateRange(math.floor((first - HOUR / 4) / DAY), math.floor((last + HOUR / 4) / DAY))
+
+    def could_see(self, box: Box) -> bool:
+        """False only where Sentinel-5P's sun-synchronous orbit rules it out, with 5° to spare."""
+        poleward = max(-box.south, box.north)
+        if poleward > 60:  # in summer the southward half of the orbit is sunlit too
+            return True
+        start, end = self.start, self.end
+        if abs(end - start - ORBIT_SECONDS) < 300:  # a whole orbit is centred on the latitude of the sun
+            middle, per_degree = (start + end) / 2, ORBIT_SECONDS / 360
+            start, end = middle + (box.south - 40) * per_degree, middle + (box.north + 40) * per_degree
+        lean = np.degrees(np.arcsin(np.tan(np.radians([box.north, box.south])) / np.tan(np.radians(INCLINATION))))
+        reach = 1.1 * HALF_SWATH / (METRES_PER_DEGREE * math.cos(math.radians(poleward))) + 5
+        west = 15 * NODE_HOUR - end / SECONDS_PER_DEGREE + lean[0] - reach
+        east = 15 * NODE_HOUR - start / SECONDS_PER_DEGREE + lean[1] + reach
+        return bool((east - box.west) % 360 < box.east - box.west + east - west)
+
+
+def from_name(file: File, name: str | None = None) -> Granule | None:
+    """From a Sentinel-5P name. Collection ranks first, then stream, processor and production time."""
+    match = _NAME.search(file.name if name is None else name)
+    if not match:
+        return None
+    stream, product, start, end, orbit, collection, processor, produced = match.groups()
+    try:
+        span = [dt.datetime.fromisoformat(f"{stamp}Z").timestamp() for stamp in (start, end)]
+    except ValueError:
+        return None
+    # The five-minute NRTI pieces of one orbit are made at different times, and all rank alike.
+    rank = f"{collection} {_STREAMS.get(stream, 1)} {processor} {'' if stream == 'NRTI' else produced}"
+    return Granule(file, f"{'BLND' if stream == 'BLND' else product} {orbit}", rank, *span)
+
+
+def from_content(file: File, container: Container, product: Product) -> Granule:
+    """For a file whose name says nothing: its pixels' times, and the name that it had first, if it keeps that."""
+    columns = Columns(container, product)
+    seconds = columns.seconds(np.arange(columns.count)) if columns.count else np.empty(0)
+    seconds = seconds[np.isfinite(seconds)]
+    start, end = (float(seconds.min()), float(seconds.max())) if len(seconds) else (0.0, 0.0)
+    for attribute in ("id", "HDF5_GLOBAL.id", "source_product"):
+        if named := from_name(file, str(container.attribute(attribute))):
+            return Granule(file, named.orbit, named.rank, start, end)
+    if daily := re.search(r"WFMD-(\d{8})-fv(\d+)", f"{container.attribute('id')} {file.name}"):
+        return Granule(file, f"WFMD {daily[1]}", daily[2].zfill(3), start, end)
+    return Granule(file, f"{start:.0f} to {end:.0f}", "", start, end)

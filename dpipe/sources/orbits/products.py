@@ -1,0 +1,224 @@
+"""The product table. A new Level 2 product is a new row, and needs no other code."""
+
+import fnmatch
+import re
+from dataclasses import dataclass, replace
+
+from dpipe.errors import InputError, listing
+from dpipe.sources.files.variable import Container, Variable
+
+
+@dataclass(frozen=True)
+class Field:
+    """Where a file keeps one quantity."""
+
+    path: str  # alternatives are separated by |, and a name may hold *
+    units: str | None = None  # overrides the file's own
+    index: int | None = None  # along a last axis that pixels do not span; without it, that axis is summed
+
+    def find(self, file: Container) -> Variable | None:
+        for path in self.path.split("|"):
+            group, slash, name = path.rpartition("/")
+            for match in fnmatch.filter(file.names(group), name) if "*" in name else [name]:
+                if variable := file.get(group + slash + match):
+                    return variable
+        return None
+
+    def __str__(self) -> str:
+        return self.path.split("|")[0]
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    gas: str
+    value: Field  # a mixing ratio or a column, as its units say
+    longitude_corners: Field
+    latitude_corners: Field
+    time: Field  # CF numbers, ISO text, or rows of year, month, day, hour, minute and second
+    time_offset: Field | None = None  # added to `time`
+    time_text: Field | None = None  # used where the offsets are corrupt
+    quality: Field | None = None
+    quality_range: tuple[float, float] = (0, 1)  # worst and best, once unpacked
+    quality_optional: bool = False
+    min_qa: float = 0.5
+    dry_air: Field | None = None  # column or subcolumns; else dry pressure is surface pressure less water
+    surface_pressure: Field | None = None
+    water: Field | None = None
+    altitude: Field | None = None
+    albedo: Field | None = None
+    albedo_nir: Field | None = None
+    aerosol: Field | None = None
+    surface_class: Field | None = None  # Sentinel-5P's bit field
+    land_fraction: Field | None = None
+    u: Field | None = None
+    v: Field | None = None
+    marks: tuple[tuple[str, str], ...] = ()  # (attribute, pattern): tells the product where `value` is absent
+    value_pattern: str = ""  # what the name of another value variable of this gas must match
+    caveat: str = ""
+    credit: str = "Contains modified Copernicus Sentinel data."
+
+    def with_variable(self, name: str | None) -> "Product":
+        """The product with another value variable, which may be named without its group."""
+        if name is None or name == str(self.value):
+            return self
+        group = str(self.value).rpartition("/")[0]
+        return replace(self, value=Field(f"{group}/{name}" if group and "/" not in name else name.strip("/")))
+
+    def describes(self, file: Container) -> bool:
+        marked = any(re.search(pattern, str(file.attribute(name))) for name, pattern in self.marks)
+        return marked or self.value.find(file) is not None
+
+
+_GEO, _INPUT, _DETAIL = (f"PRODUCT/SUPPORT_DATA/{group}/" for group in ("GEOLOCATIONS", "INPUT_DATA", "DETAILED_RESULTS"))
+
+
+def _sentinel(gas: str, value: str) -> Product:
+    return Product(
+        name=f"s5p-{gas}",
+        gas=gas,
+        value=Field(f"PRODUCT/{value}"),
+        longitude_corners=Field(_GEO + "longitude_bounds"),
+        latitude_corners=Field(_GEO + "latitude_bounds"),
+        time=Field("PRODUCT/time"),
+        time_offset=Field("PRODUCT/delta_time"),
+        time_text=Field("PRODUCT/time_utc"),
+        quality=Field("PRODUCT/qa_value"),
+        surface_pressure=Field(_INPUT + "surface_pressure"),
+        altitude=Field(_INPUT + "surface_altitude"),
+        surface_class=Field(_INPUT + "surface_classification"),
+        u=Field(_INPUT + "eastward_wind"),
+        v=Field(_INPUT + "northward_wind"),
+        marks=tuple((name, rf"^S5P_(?!BLND)...._L2__{gas.upper()}_") for name in ("id", "HDF5_GLOBAL.id")),
+    )
+
+
+def _harp(gas: str, value: str, min_qa: float = 0.5, caveat: str = "") -> Product:
+    return Product(
+        name=f"harp-{gas}",
+        gas=gas,
+        value=Field(value),
+        longitude_corners=Field("longitude_bounds"),
+        latitude_corners=Field("latitude_bounds"),
+        time=Field("datetime_start|datetime"),
+        quality=Field(f"*{gas.upper()}_*_validity"),
+        quality_range=(0, 100),
+        quality_optional=True,
+        min_qa=min_qa,
+        dry_air=Field("dry_air_column_number_density"),
+        surface_pressure=Field("surface_pressure"),
+        water=Field("H2O_column_number_density"),
+        altitude=Field("surface_altitude"),
+        albedo=Field("surface_albedo"),
+        aerosol=Field("aerosol_optical_depth"),
+        u=Field("surface_zonal_wind_velocity"),
+        v=Field("surface_meridional_wind_velocity"),
+        marks=(("Conventions", "HARP"),),
+        value_pattern=f"(^|_){gas.upper()}_",
+        caveat=caveat,
+    )
+
+
+S5P_CH4 = replace(
+    _sentinel("ch4", "methane_mixing_ratio_bias_corrected"),
+    dry_air=Field(_INPUT + "dry_air_subcolumns"),
+    water=Field(_DETAIL + "water_total_column"),
+    albedo=Field(_DETAIL + "surface_albedo_SWIR"),
+    albedo_nir=Field(_DETAIL + "surface_albedo_NIR"),
+    aerosol=Field(_DETAIL + "aerosol_optical_thickness_SWIR"),
+)
+S5P_NO2 = replace(
+    _sentinel("no2", "nitrogendioxide_tropospheric_column"),
+    min_qa=0.75,
+    albedo=Field(_INPUT + "surface_albedo_nitrogendioxide_window"),
+)
+S5P_CO = replace(
+    _sentinel("co", "carbonmonoxide_total_column"),
+    surface_pressure=Field(f"{_INPUT}surface_pressure|{_DETAIL}pressure_levels", index=-1),
+)
+BLENDED = Product(
+    name="blended",
+    gas="ch4",
+    value=Field("methane_mixing_ratio_blended"),
+    longitude_corners=Field("longitude_bounds"),
+    latitude_corners=Field("latitude_bounds"),
+    time=Field("time_utc"),
+    quality=Field("qa_value"),
+    dry_air=Field("dry_air_subcolumns"),
+    surface_pressure=Field("surface_pressure"),
+    altitude=Field("surface_altitude"),
+    albedo=Field("surface_albedo_SWIR"),
+    albedo_nir=Field("surface_albedo_NIR"),
+    surface_class=Field("surface_classification"),
+    marks=(("Title", "^Blended TROPOMI"),),
+    credit="Blended TROPOMI+GOSAT methane: Harvard University, Balasus et al. (2023), who ask to be contacted "
+    "before it is used in a publication. Contains modified Copernicus Sentinel data.",
+)
+WFMD = Product(
+    name="wfmd",
+    gas="ch4",
+    value=Field("xch4"),
+    longitude_corners=Field("longitude_corners"),
+    latitude_corners=Field("latitude_corners"),
+    time=Field("time"),
+    quality=Field("xch4_quality_flag"),
+    quality_range=(1, 0),
+    surface_pressure=Field("surface_pressure|pressure_levels", index=0),
+    water=Field("h2o_column"),
+    altitude=Field("altitude"),
+    albedo=Field("apparent_albedo"),
+    land_fraction=Field("land_fraction"),
+    value_pattern="ch4",
+    credit="TROPOMI/WFMD: University of Bremen, ESA CCI. Contains modified Copernicus Sentinel data.",
+)
+SRON = Product(
+    name="sron",
+    gas="ch4",
+    value=Field("target_product/xch4_corrected", "ppb"),
+    longitude_corners=Field("instrument/longitude_corners"),
+    latitude_corners=Field("instrument/latitude_corners"),
+    time=Field("instrument/time"),
+    quality=Field("diagnostics/qa_value"),
+    surface_pressure=Field("meteo/surface_pressure", "hPa"),
+    water=Field("side_product/h2o_column", "molecules cm-2"),
+    altitude=Field("meteo/surface_altitude", "m"),
+    albedo=Field("side_product/surface_albedo", index=1),
+    albedo_nir=Field("side_product/surface_albedo", index=0),
+    credit="Scientific TROPOMI methane: SRON. Contains modified Copernicus Sentinel data.",
+)
+_UNCORRECTED = "HARP files hold methane without its bias correction, unless converted with `-o ch4=bias_corrected`."
+
+PRODUCTS = (
+    S5P_CH4,
+    S5P_NO2,
+    S5P_CO,
+    BLENDED,
+    WFMD,
+    replace(WFMD, name="wfmd-co", gas="co", value=Field("xco"), quality=Field("xco_quality_flag"), value_pattern="co"),
+    SRON,
+    _harp("ch4", "CH4_column_volume_mixing_ratio_dry_air", caveat=_UNCORRECTED),
+    _harp("no2", "tropospheric_NO2_column_number_density", min_qa=0.75),
+    _harp("co", "CO_column_number_density"),
+    _harp("so2", "SO2_column_number_density"),
+    _harp("hcho", "tropospheric_HCHO_column_number_density"),
+)
+
+
+def candidates(file: Container) -> list[Product]:
+    """The rows that describe a file, those whose value it holds first."""
+    rows = [row for row in PRODUCTS if row.describes(file)]
+    return sorted(rows, key=lambda row: row.value.find(file) is None)
+
+
+def recognise(file: Container, gas: str | None = None, variable: str | None = None) -> Product:
+    """The row for a file, by its content."""
+    rows = candidates(file)
+    if not rows:
+        raise InputError("it is no orbit file of a product that dpipe knows; describe a new one with --product")
+    of_gas = [row for row in rows if gas in (None, row.gas)]
+    if not of_gas:
+        raise InputError(f"it holds {listing(dict.fromkeys(row.gas for row in rows))}, not {gas}")
+    for row in of_gas:
+        if variable is None or re.search(row.value_pattern, variable):
+            return row.with_variable(variable)
+    raise InputError(f"{variable} is not a variable of {listing(row.gas for row in of_gas)}; check --gas")

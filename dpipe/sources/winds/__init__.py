@@ -1,0 +1,1 @@
+"""ERA5 in any layout, sampled where and when the satellite looked."""

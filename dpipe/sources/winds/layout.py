@@ -1,0 +1,173 @@
+"""One ERA5 dataset in any dialect, read as (step, latitude, longitude, level) under one set of names."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dpipe.dates import DAY, parse_day
+from dpipe.errors import InputError
+from dpipe.kernels.physics import GRAVITY
+from dpipe.sources.files.variable import Container, Variable, plain
+from dpipe.sources.units import converts, factor, to_seconds
+
+# dpipe's name for each variable, then the names that the CDS, GRIB, ARCO and NCAR give it.
+SINGLE_LEVEL = {
+    "u10": ("u10", "10u", "10m_u_component_of_wind", "VAR_10U"),
+    "v10": ("v10", "10v", "10m_v_component_of_wind", "VAR_10V"),
+    "u100": ("u100", "100u", "100m_u_component_of_wind", "VAR_100U"),
+    "v100": ("v100", "100v", "100m_v_component_of_wind", "VAR_100V"),
+    "sp": ("sp", "surface_pressure", "SP"),
+    "tcwv": ("tcwv", "total_column_water_vapour", "TCWV"),
+    "blh": ("blh", "boundary_layer_height", "BLH"),
+    "ground": ("z", "geopotential_at_surface", "Z"),
+}
+ON_LEVELS = {
+    "u": ("u", "u_component_of_wind", "U"),
+    "v": ("v", "v_component_of_wind", "V"),
+    "z": ("z", "geopotential", "Z"),
+    "t": ("t", "temperature", "T"),
+}
+_UNITS = {"sp": "Pa", "blh": "m", "tcwv": "kg m-2 of water"} | dict.fromkeys(("u", "v", "u10", "v10", "u100", "v100"), "m s-1")
+_LEVELS = ("pressure_level", "level", "isobaricInhPa", "plev", "model_level", "hybrid")
+HIGHEST_LEVEL = 30_000  # Pa: no boundary layer reaches it
+
+
+class Era5:
+    def __init__(self, file: Container) -> None:
+        self.file = file
+        self._names = set(file.names())
+        self._lat, self._lon = self._first("latitude", "lat"), self._first("longitude", "lon")
+        self._time, self._level = self._first("valid_time", "time"), self._first(*_LEVELS)
+        self.variables: dict[str, Variable] = {}
+        if not (self._lat and self._lon and self._time and len(self._lat.shape) == len(self._lon.shape) == 1):
+            return
+        plane = {*self._lat.dims, *self._lon.dims}
+        for table, wants_levels in ((SINGLE_LEVEL, False), (ON_LEVELS, True)):
+            for name, spellings in table.items():
+                for variable in filter(None, map(self._first, spellings)):
+                    if len(plane) == 2 and plane <= set(variable.dims) and self._on_levels(variable) == wants_levels:
+                        self.variables.setdefault(name, variable)
+
+    @cached_property
+    def lat(self) -> np.ndarray:
+        return _degrees(self._lat)
+
+    @cached_property
+    def lon(self) -> np.ndarray:
+        return _degrees(self._lon)
+
+    @cached_property
+    def seconds(self) -> np.ndarray:
+        """Each step's time in the file's order, and NaN outside a store's stated range."""
+        assert self._time
+        seconds = np.round(to_seconds(self._time.read().reshape(-1), self._time.units, self._time.name))
+        first = self._stated("valid_time_start")
+        last = self._stated("valid_time_stop_era5t") or self._stated("valid_time_stop")
+        seconds[(seconds < (first or -np.inf)) | (seconds >= (last or np.inf) + DAY)] = np.nan
+        return seconds
+
+    @cached_property
+    def pressures(self) -> np.ndarray:
+        """Each level's pressure in Pa, in the file's order."""
+        assert self._level
+        values, units = self._level.read().reshape(-1), self._level.units
+        if not converts(units, "Pa") and self._level.name == "level" and values.max() > 137:
+            units = "hPa"  # there are only 137 model levels
+        if not converts(units, "Pa"):
+            raise InputError("it holds model levels, which dpipe does not read; download pressure levels or 100 m winds")
+        return values * factor(units, "Pa", self._level.name)
+
+    @cached_property
+    def provisional_from(self) -> float:
+        """The first time that is ERA5T and not yet final, or infinity."""
+        expver, variable = self._first("expver"), next(iter(self.variables.values()))
+        if (final_until := self._stated("valid_time_stop")) is not None:
+            return final_until + DAY
+        if "expver" in variable.dims:
+            point = tuple(slice(None) if dim in ("expver", *self._time_dims) else slice(0, 1) for dim in variable.dims)
+            series = np.moveaxis(variable.read(point), variable.dims.index("expver"), 0)
+            early = np.isnan(series[self._versions == 1]).all(axis=0).reshape(-1)
+        else:
+            early = self._versions == 5 if expver else np.array(int(variable.attribute("GRIB_experimentVersionNumber", 1)) == 5)
+        return float(np.nanmin(np.where(early, self.seconds, np.inf)))
+
+    def check(self) -> None:
+        """Refuse what looks like ERA5 winds but cannot serve."""
+        if self.variables.keys() & ON_LEVELS:
+            _ = self.pressures
+        steps = np.diff(np.unique(self.seconds[np.isfinite(self.seconds)]))
+        averaged = any(str(each.attribute("GRIB_stepType", "")).startswith("avg") for each in self.variables.values())
+        if averaged or (len(steps) > 1 and steps.min() >= 28 * DAY and steps.max() <= 31 * DAY):
+            raise InputError("it holds monthly means, and daily winds are needed; download hourly ERA5")
+
+    def read(self, name: str, steps: np.ndarray, rows: slice, cols: slice) -> np.ndarray:
+        """(step, latitude, longitude, level) for ascending steps, in SI units and with heights in m."""
+        assert self._time and self._lat and self._lon
+        variable = self.variables[name]
+        index: dict[str, slice | np.ndarray] = {self._lat.dims[0]: rows, self._lon.dims[0]: cols}
+        level_dims = self._level.dims if self._level and name in ON_LEVELS else ()
+        if level_dims:
+            index[level_dims[0]] = self.low_levels
+        time_dims = [dim for dim in self._time_dims if dim in variable.dims]
+        if len(time_dims) == 1:
+            unbroken = steps[-1] - steps[0] == len(steps) - 1
+            values = self._read(variable, index | {time_dims[0]: slice(steps[0], steps[-1] + 1) if unbroken else steps}, time_dims, level_dims)
+        else:  # GRIB may split time into a start and a step, and an invariant field has no time at all
+            places = np.transpose(np.unravel_index(steps, self._time.shape)) if time_dims else [()] * len(steps)
+            indices = [{dim: slice(n, n + 1) for dim, n in zip(time_dims, place)} for place in places]
+            values = np.concatenate([self._read(variable, index | each, [], level_dims) for each in indices])
+        if name in ("z", "ground"):
+            return values * (factor(variable.units, "m", variable.name) if variable.units else 1 / GRAVITY)
+        return values * factor(variable.units, _UNITS[name], variable.name) if name in _UNITS and variable.units else values
+
+    @cached_property
+    def low_levels(self) -> slice:
+        low = np.flatnonzero(self.pressures >= min(HIGHEST_LEVEL, self.pressures.max()))
+        return slice(low[0], low[-1] + 1)
+
+    def _read(self, variable: Variable, index: dict, time_dims: list[str], level_dims: tuple[str, ...]) -> np.ndarray:
+        assert self._lat and self._lon
+        dims = list(variable.dims)
+        values = variable.read(tuple(index.get(dim, slice(None)) for dim in dims))
+        if "expver" in dims:  # final data where there is any; never the sum, since both may hold values
+            layers = np.moveaxis(values, dims.index("expver"), 0)[np.argsort(self._versions)]
+            values = np.where(np.isnan(layers[0]), layers[-1], layers[0])
+            dims.remove("expver")
+        kept = [*time_dims, self._lat.dims[0], self._lon.dims[0], *level_dims]
+        others = tuple(axis for axis, dim in enumerate(dims) if dim not in kept)
+        values = values.mean(axis=others) if others else values  # an ensemble's members
+        values = values.transpose([[dim for dim in dims if dim in kept].index(dim) for dim in kept])
+        values = values if level_dims else values[..., None]
+        return values if time_dims else values[None]
+
+    @cached_property
+    def _time_dims(self) -> tuple[str, ...]:
+        return self._time.dims if self._time else ()
+
+    @cached_property
+    def _versions(self) -> np.ndarray:
+        expver = self._first("expver")
+        assert expver
+        raw = expver.raw()
+        texts = [b"".join(row) for row in raw.reshape(-1, raw.shape[-1])] if raw.dtype == "S1" else raw.reshape(-1)
+        return np.array([int(plain(text) or 1) for text in texts])
+
+    def _first(self, *names: str) -> Variable | None:
+        return next(filter(None, (self.file.get(name) for name in names if name in self._names)), None)
+
+    def _on_levels(self, variable: Variable) -> bool:
+        return self._level is not None and set(self._level.dims) <= set(variable.dims) and (
+            bool(self._level.dims) or any(variable.name in spellings for spellings in ON_LEVELS.values())
+        )
+
+    def _stated(self, attribute: str) -> float | None:
+        date = self.file.attribute(attribute)
+        return float(parse_day(date) * DAY) if date else None
+
+
+def _degrees(coordinate: Variable | None) -> np.ndarray:
+    assert coordinate
+    values = np.round(coordinate.read(), 4)  # single precision blurs 0.1° steps
+    if not np.isfinite(values).all():
+        raise InputError(f"its {coordinate.name} is damaged")
+    return values

@@ -1,0 +1,62 @@
+"""Text files as people save them."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from dpipe.errors import InputError, choose
+
+MAX_SETTINGS_BYTES = 1_000_000
+MAX_NESTING = 64
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark, and with any line ending."""
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    if path.stat().st_size > max_bytes:
+        raise InputError(f"{path} is larger than the limit of {max_bytes // 1_000_000} MB for such a file.")
+    raw = path.read_bytes()
+    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}, is not {encoding.upper()} text. Save the file as UTF-8.") from None
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_nesting(text: str, path: Path) -> None:
+    """Refuse brackets nested so deep that they could exhaust a parser's stack."""
+    depth = 0
+    for match in re.finditer(r'"(?:[^"\\\n]|\\.)*+"?|([\[{])|([\]}])', text):
+        depth += bool(match[1]) - bool(match[2])
+        if depth > MAX_NESTING:
+            raise InputError(f"{path} nests deeper than the limit of {MAX_NESTING} levels.")
+
+
+def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    """A TOML file whose top-level keys are among `keys`. Hyphens and underscores in them are alike."""
+    text = read_text(path, MAX_SETTINGS_BYTES)
+    check_nesting(text, path)
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    try:
+        named = {choose("key", key.replace("-", "_"), keys): value for key, value in table.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if len(named) < len(table):
+        raise InputError(f"{path} gives one key twice, in two spellings.")
+    return named
