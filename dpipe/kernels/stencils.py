@@ -65,7 +65,7 @@ def net_outflow(stencil: Stencil, dx: np.ndarray, dy: float, diffusivity: float 
         if weight:
             terms += [(0, 0, offset, weight / dx), (1, offset, 0, weight * _shifted(dx, offset) / (dx * dy))]
     if diffusivity:
-        widening = np.gradient(dx, edge_order=min(2, len(dx) - 1)) / dx  # −tan φ for each row's step
+        widening = sum(weight * _shifted(dx, n) for n, weight in enumerate(stencil.first, -halo)) / dx  # −tan φ dφ
         for offset, first, second in zip(range(-halo, halo + 1), stencil.first, stencil.second):
             along_y = (second + first * widening) / dy**2
             terms += [(2, 0, offset, -diffusivity * second / dx**2), (2, offset, 0, -diffusivity * along_y)]
@@ -79,6 +79,10 @@ def face_average(dx: np.ndarray, dy: float, decay: float = 0) -> Operator:
     north, south = ((dx + _shifted(dx, offset)) / (4 * dx * dy) for offset in (1, -1))
     terms = [(0, 0, 0, 0.5 / dx), (0, 0, -1, 0.5 / dx), (1, 0, 0, north), (1, -1, 0, south)]
     return Operator.of(terms + ([(2, 0, 0, np.full(len(dx), decay))] if decay else []))
+
+
+def unchanged(dx: np.ndarray) -> Operator:
+    return Operator.of([(0, 0, 0, np.ones(len(dx)))])
 
 
 def derivative(field: np.ndarray, weights: tuple[float, ...], axis: str, spacing: float) -> np.ndarray:

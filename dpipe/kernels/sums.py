@@ -65,18 +65,18 @@ def leave_one_out(
 
 
 @kernel
-def jackknife(whole: np.ndarray, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def jackknife(whole: np.ndarray, replicates: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Standard error of each `whole` (n) from its delete-one-block `replicates` (block, n), and the blocks that count.
 
-    A block whose removal changes nothing held no data, and does not count. With too few, the error is NaN.
+    Blocks count if their removal changes something, and at least `seen` do. With too few, the error is NaN.
     """
     blocks, shift, squares = np.zeros(len(whole)), np.zeros(len(whole)), np.zeros(len(whole))
     for block in range(len(replicates)):
         for n in range(len(whole)):
             change = replicates[block, n] - whole[n]
-            change = 0.0 if np.isnan(change) else change
             blocks[n] += change != 0
             shift[n] += change
             squares[n] += change * change
+    blocks = np.maximum(blocks, seen)
     sigma = np.sqrt(np.maximum(squares - shift * shift / blocks, 0) * (blocks - 1) / blocks)
     return np.where(blocks >= MIN_BLOCKS, sigma, np.nan), blocks

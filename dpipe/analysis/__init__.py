@@ -1,0 +1,1 @@
+"""Lazy graphs from a cube to maps, budgets and hotspots."""

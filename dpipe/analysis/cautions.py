@@ -1,0 +1,101 @@
+"""Reasons not to trust a budget, in plain words."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy.sparse import csr_array
+
+from dpipe.analysis.maps import IMPRINTS
+from dpipe.analysis.means import WHOLE
+from dpipe.analysis.periods import SEASONS, months
+from dpipe.analysis.tiles import assemble, block
+from dpipe.errors import listing, plural
+from dpipe.grid import Grid
+from dpipe.kernels.fits import MIN_CELLS
+from dpipe.kernels.sums import MIN_BLOCKS
+from dpipe.regions.region import Region
+
+COLUMNS = ["region", "zone", "period", "method", "kind", "warning"]
+LOW_MAP_COVERAGE = 0.9
+FEW_DAYS = 20
+FEW_DAYS_IN_SEASON = 3
+STRONG_CORRELATION = 0.4
+CELLS_FOR_CORRELATION = 30
+Caution = tuple[str, str]  # kind, words
+
+
+def of_budget(row: Mapping[str, Any]) -> Iterator[Caution]:
+    if np.isnan(row["tg_per_year"]):
+        yield "no estimate", "No cell has an estimate, because too few neighbouring cells were seen."
+        return
+    if row["map_coverage"] < LOW_MAP_COVERAGE:
+        yield "coverage", f"Low map coverage: only {row['map_coverage']:.0%} of the area has an estimate, and the rest counts as nothing."
+    if np.isnan(row["sigma"]):
+        yield "no interval", f"Too few days for an interval: it needs data in at least {MIN_BLOCKS} separate blocks of time."
+
+
+def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[Caution]:
+    """From the days that were used in a zone, and the number on which it was observed."""
+    if len(used) < FEW_DAYS:
+        yield "few days", f"Only {plural(len(used), 'day')} of data: too few to trust."
+    if observed - len(used) > observed / 4:
+        yield "days left out", (
+            f"{observed - len(used)} of {plural(observed, 'observed day')} were left out, for having under "
+            f"{MIN_CELLS} cells to fit a background, or no usable wind."
+        )
+    counts = np.bincount((months(used) + 1) % 12 // 3, minlength=4)
+    if whole_year and (missing := [name for name, count in zip(SEASONS, counts) if count < FEW_DAYS_IN_SEASON]):
+        yield "season", f"A season is missing ({listing(missing)}), so the rate is not a mean over the year."
+
+
+def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[Caution]:
+    """The outermost cells of a map have no estimate. A map ends at the cube's edge, or 2° from its region."""
+    west, south, east, north = grid.box
+    slack, box = 1e-6, shape.box
+    offset = (box.west - west) % 360
+    clear_x = grid.periodic or halo * grid.dlon - slack <= offset <= east - west - (box.east - box.west) - halo * grid.dlon + slack
+    clear_y = (south <= -90 or box.south >= south + halo * grid.dlat - slack) and (north >= 90 or box.north <= north - halo * grid.dlat + slack)
+    if not (clear_x and clear_y):
+        yield "edge", f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, or past it, where there is no estimate."
+
+
+def of_surface(sums: np.ndarray) -> Iterator[Caution]:
+    strengths = np.where(sums[:, 0] >= CELLS_FOR_CORRELATION, correlation(sums), 0)
+    for name in dict.fromkeys(IMPRINTS):
+        strongest = max(strengths[np.array(IMPRINTS) == name], key=abs)
+        if abs(strongest) > STRONG_CORRELATION:
+            yield name, f"The map correlates with {name} (r = {strongest:.2f}), so part of it may be a bias of the retrieval."
+
+
+def surface_moments(weights: dict[tuple[int, int], csr_array], layers: da.Array, imprints: da.Array) -> da.Array:
+    """(period, imprint, 6): the sums from which a region's map is correlated with its surface."""
+    calls = {
+        (g, 0, 0, n): (partial(_tile_moments, each[[0]].indices), block(layers, g, 0, *index), block(imprints, g, 0, *index))
+        for g in range(layers.numblocks[0])
+        for n, (index, each) in enumerate(weights.items())
+    }
+    chunks = [layers.chunks[0], (len(IMPRINTS),), (6,), (1,) * len(weights)]
+    return assemble("moments", [each.indices for each in weights.values()], calls, [layers, imprints], chunks).sum(axis=-1)
+
+
+def moments(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """n, Σx, Σy, Σx², Σy² and Σxy along the last axis, over the cells that have both."""
+    both = np.isfinite(x + y)
+    x, y = np.where(both, x, 0), np.where(both, y, 0)
+    return np.stack([each.sum(axis=-1) for each in (both, x, y, x * x, y * y, x * y)], axis=-1)
+
+
+def correlation(sums: np.ndarray) -> np.ndarray:
+    """Zero where either side is uniform."""
+    n, x, y, xx, yy, xy = np.moveaxis(sums, -1, 0)
+    spread_x, spread_y = n * xx - x * x, n * yy - y * y
+    varied = (spread_x > 1e-10 * n * xx) & (spread_y > 1e-10 * n * yy)
+    return np.where(varied, (n * xy - x * y) / np.sqrt(np.where(varied, spread_x * spread_y, 1)), 0)
+
+
+def _tile_moments(cells: np.ndarray, layers: np.ndarray, imprints: np.ndarray) -> np.ndarray:
+    emission = layers[:, WHOLE].reshape(len(layers), 1, -1)
+    return moments(emission[..., cells], imprints.reshape(*imprints.shape[:2], -1)[..., cells])[..., None]

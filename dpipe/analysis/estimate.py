@@ -1,0 +1,92 @@
+"""Several regions, methods and periods as one graph, and the tables that come of it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask.array as da
+import pandas as pd
+import xarray as xr
+
+from dpipe import engine
+from dpipe.analysis import budgets, cautions, hotspots
+from dpipe.analysis.inventory import Inventory
+from dpipe.analysis.methods import parse_methods
+from dpipe.analysis.options import Options
+from dpipe.analysis.plan import RegionPlan
+from dpipe.analysis.record import Record
+from dpipe.errors import InputError, listing, plural, warn
+from dpipe.regions.region import RegionLike, parse_region, read_zones
+
+
+@dataclass(frozen=True)
+class Results:
+    budget: pd.DataFrame
+    hotspots: pd.DataFrame
+    warnings: pd.DataFrame
+    days_left_out: dict[str, int]  # for each region
+
+    def messages(self) -> list[str]:
+        """The warnings, with those of one kind in one region told once."""
+        lines = []
+        for _, alike in self.warnings.groupby(["region", "kind"], sort=False):
+            first = alike.iloc[0]
+            where = ", ".join(filter(None, (first.region, first.zone, first.period.removeprefix("all"), first.method)))
+            more = f" Likewise in {plural(len(alike) - 1, 'more case')}." if len(alike) > 1 else ""
+            lines.append((f"{where}: " if where else "") + first.warning + more)
+        return lines
+
+
+class Estimate:
+    """Building one reads no data."""
+
+    def __init__(
+        self, cube: xr.Dataset, regions: Iterable[RegionLike], methods: str | Iterable[str], options: Options,
+        zones: str | os.PathLike[str] | None = None, inventory: str | Path | None = None,
+    ) -> None:  # fmt: skip
+        self.record, self.options, self.methods = Record.of(cube), options, parse_methods(methods, options)
+        areas = list(dict.fromkeys(parse_region(each) for each in regions))
+        if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
+            raise InputError(f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart.")
+        self.zones = [] if zones is None else read_zones(zones)
+        self.inventory = None if inventory is None else Inventory.read(inventory, self.record.gas)
+        self.plans = [RegionPlan(self.record, area, self.zones, self.methods, options, self.inventory) for area in areas or [None]]  # type: ignore[list-item]
+        self.unplaced = [zone.name for zone in self.zones if not any(zone.name in plan.zones.names for plan in self.plans)]
+        if self.zones and len(self.unplaced) == len(self.zones):
+            raise InputError(f"No feature of {zones} lies in the cube or near the regions asked for.")
+
+    def compute(self, *, with_hotspots: bool = False, alongside: Sequence[da.Array] = ()) -> Results:
+        """One pass over the cube, which also computes the arrays `alongside`."""
+        peaks = [plan.hotspot_arrays() if with_hotspots else [] for plan in self.plans]
+        arrays = [each for plan, some in zip(self.plans, peaks) for each in (*plan.arrays, *some)]
+        values = iter(engine.compute("Estimating", [*arrays, *alongside]))
+        rows, spots, left_out = [], [], {}
+        notes = [dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note} for n, note in enumerate(self._notes(), 1)]
+        for plan, some in zip(self.plans, peaks):
+            own = [next(values) for _ in plan.arrays]
+            left_out[plan.name] = plan.days_left_out(own)
+            for row, found in plan.rows(own):
+                rows.append(row)
+                notes += found
+            for method, _ in zip(self.methods, some):
+                for label, listed in zip(plan.means.periods.labels, next(values)):
+                    spots += [{"region": plan.name, "period": label, "method": method.name} | spot for spot in listed]
+        results = Results(
+            pd.DataFrame(rows, columns=budgets.COLUMNS + [budgets.INVENTORY] * bool(self.inventory)),
+            pd.DataFrame(spots, columns=hotspots.COLUMNS).sort_values("kg_per_hour", ascending=False, ignore_index=True),
+            pd.DataFrame(notes, columns=cautions.COLUMNS),
+            left_out,
+        )
+        for message in results.messages():
+            warn(message)
+        return results
+
+    def _notes(self) -> list[str]:
+        notes = str(self.record.attrs.get("caveats", "")).splitlines()
+        if self.record.gas not in ("ch4", "co") and not self.options.lifetime:
+            notes.append(f"Without --lifetime, a {self.record.gas.upper()} budget is a net divergence: emission less chemical loss.")
+        if self.unplaced:
+            notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
+        return notes

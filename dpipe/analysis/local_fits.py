@@ -1,0 +1,121 @@
+"""Daily fits over a domain: one fit for a basin, or overlapping windows, blended smoothly, for a continent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from dpipe.analysis.tiles import Observed, Tile, Tiling, assemble, block
+from dpipe.grid import Grid
+from dpipe.kernels.fits import background_lines, surface_slopes
+from dpipe.kernels.physics import moles_per_area
+from dpipe.kernels.windows import blend, members
+
+LARGEST_SINGLE_FIT = 20.0  # degrees on a side
+NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
+NODE_ROWS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class Windows:
+    row_nodes: np.ndarray  # (row, 2)
+    row_weights: np.ndarray
+    col_nodes: np.ndarray
+    col_weights: np.ndarray
+    periodic: bool
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Windows":
+        """Nodes lie at multiples of their spacing, so that no result depends on chunks or on the cube's extent."""
+        single = max(grid.nx * grid.dlon, grid.ny * grid.dlat) <= LARGEST_SINGLE_FIT + 1e-9
+        (row_nodes, row_weights), (col_nodes, col_weights) = (_axis(each, single) for each in (grid.lat, grid.lon))
+        if grid.periodic:
+            col_nodes %= round(360 / NODE_SPACING)
+        return cls(row_nodes, row_weights, col_nodes, col_weights, grid.periodic)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
+
+    def coefficients(self, fits: np.ndarray, cells: Observed) -> np.ndarray:
+        """The blended pair of coefficients at each cell, NaN where no window had enough cells."""
+        col = cells["col"] % len(self.col_nodes) if self.periodic else cells["col"]
+        axes = self.row_nodes, self.row_weights, self.col_nodes, self.col_weights
+        return blend(fits, cells["day"], cells["row"], col, *axes)
+
+    def members(self, cells: Observed, order: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
+        return members(cells["day"], self.row_nodes, self.col_nodes, cells["row"], cells["col"], order, shape)
+
+
+Fit = Callable[[Observed, Windows, tuple[int, int, int]], np.ndarray]
+
+
+def fit_daily(tiling: Tiling, windows: Windows, fit: Fit) -> da.Array:
+    """For each slab, an array of (day, node row, node column, 2). A task takes a band of latitude."""
+    rows, cols = windows.shape
+    bands = [range(first, min(first + NODE_ROWS_PER_TASK, rows)) for first in range(0, rows, NODE_ROWS_PER_TASK)]
+    calls = {}
+    for j, nodes in enumerate(bands):
+        reached = np.flatnonzero(np.isin(windows.row_nodes, nodes).any(axis=1))
+        reached = reached if len(reached) else np.zeros(1, int)
+        tile = Tile(range(reached[0], reached[-1] + 2), range(tiling.grid.nx))  # one row more, for differences
+        own = replace(windows, row_nodes=windows.row_nodes - nodes.start)
+        for t, days in enumerate(tiling.slabs):
+            calls[t, j] = (partial(fit, windows=own, shape=(len(days), len(nodes), cols)), tiling.gather(days, tile))  # type: ignore[call-arg]
+    parts = assemble("fit", (fit, tiling.grid, tiling.slabs), calls, [tiling.blocks])
+    slabs = {(t,): (_stacked, *(block(parts, t, j) for j in range(len(bands)))) for t in range(len(tiling.slabs))}
+    return assemble("fits", None, slabs, [parts])
+
+
+def column_and_pressure(cells: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """The column in mol m-2. One that is given as such gets a constant pressure, and so a constant background."""
+    if "dry_pressure" in cells:
+        return moles_per_area(cells["value"], cells["dry_pressure"]), cells["dry_pressure"].astype(np.float64)
+    return cells["value"].astype(np.float64), np.ones(len(cells["value"]))
+
+
+def fit_background(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, low: bool) -> np.ndarray:
+    column, pressure = column_and_pressure(cells)
+    listed = windows.members(cells, np.argsort(cells.get("dry_pressure", pressure)), shape)
+    return background_lines(column, pressure, *listed, low).reshape(*shape, 2)
+
+
+def fit_surface(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:
+    width = len(windows.col_nodes) if windows.periodic else None
+    east, north = faces(cells, 0, 1, width), faces(cells, 1, 0, width)
+    both = {name: np.concatenate([east[name], north[name]]) for name in ("day", "row", "col", "value", "altitude", "albedo")}
+    listed = windows.members(both, np.arange(len(both["day"])), shape)
+    return surface_slopes(both["value"], both["altitude"], both["albedo"], *listed).reshape(*shape, 2)
+
+
+def faces(cells: Observed, down: int, across: int, periodic_width: int | None = None) -> Observed:
+    """The faces between adjacent observed cells, each at its `first` cell, with the differences across it."""
+    day, row, col = (cells[name] - cells[name].min(initial=0 if name == "day" else 2**30) for name in ("day", "row", "col"))
+    col = cells["col"] if periodic_width else col
+    height, width = row.max(initial=0) + 2, periodic_width or col.max(initial=0) + 2
+    lines = (day.astype(np.int64) * height + row) * width
+    number = np.zeros((day.max(initial=0) + 1) * height * width, np.int32)
+    number[lines + col] = np.arange(1, len(day) + 1)
+    beside = number[lines + down * width + (col + across) % width]
+    first = np.flatnonzero(beside)
+    second = beside[first] - 1
+    found = {"first": first, "second": second} | {name: cells[name][first] for name in ("day", "row", "col")}
+    for name in ("value", "altitude", "albedo"):
+        step = np.subtract(cells[name][second], cells[name][first], dtype=float) if name in cells else np.zeros(len(first))
+        step[np.isnan(step)] = 0
+        found[name] = step
+    return found
+
+
+def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:
+    if single:
+        return np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0], (len(centres), 1))
+    below, fraction = np.divmod(centres / NODE_SPACING, 1)
+    upper = np.sin(np.pi / 2 * fraction) ** 2  # flat at each node, so the blend has no kink
+    return (below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper])
+
+
+def _stacked(*bands: np.ndarray) -> np.ndarray:
+    return np.concatenate(bands, axis=1)

@@ -1,0 +1,86 @@
+"""From time means to emission maps: a stencil across halos, and each cell's jackknife error."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dpipe.analysis.means import REPLICATES, VARIANCE, WHOLE, Means
+from dpipe.analysis.methods import Method
+from dpipe.analysis.options import Options
+from dpipe.analysis.record import Record
+from dpipe.analysis.tiles import across_halos
+from dpipe.errors import InputError
+from dpipe.grid import cf_coordinates
+from dpipe.kernels.physics import MOLAR_MASS
+from dpipe.kernels.stencils import SECOND_ORDER, Operator, derivative
+from dpipe.kernels.sums import jackknife
+
+SIGMA_COVERS = "Intervals cover sampling and noise. They do not cover error in the wind, to which emissions are proportional."
+IMPRINTS = ("terrain", "albedo", "terrain", "albedo")  # what each layer of `imprints` stems from
+
+
+def kg_per_mole(record: Record, options: Options) -> float:
+    """NOx is counted as NO2."""
+    if record.gas != "no2" and options.nox_ratio:
+        raise InputError(f"--nox-ratio is for NO2, and the cube holds {record.gas.upper()}.")
+    if record.gas in ("ch4", "co") and options.lifetime:
+        raise InputError(f"--lifetime is for short-lived gases such as NO2, and the cube holds {record.gas.upper()}.")
+    return MOLAR_MASS[record.gas] * (options.nox_ratio or 1)
+
+
+def emission_layers(means: Means, method: Method) -> da.Array:
+    """(period, LAYERS, lat, lon) in kg m-2 s-1: the emission, its replicates, and its propagated variance."""
+    options, grid = means.options, means.tiling.grid
+    operator = method.operator(options, grid.dx, grid.dy)
+    fields = [means.layers(mean) for mean in method.means[: max(operator.fields) + 1]]
+    apply = partial(_apply, method, options, grid.dy, kg_per_mole(means.tiling.record, options))
+    return across_halos(apply, fields, grid, int(np.abs(operator.offsets).max()))
+
+
+def imprints(means: Means) -> da.Array:
+    """(period, 4, lat, lon): altitude, albedo, and the slope of each along the mean wind, which a bias would map as."""
+    grid = means.tiling.grid
+    return across_halos(partial(_along_wind, grid.dy), [means.plain("ground", 4)[:, 1:]], grid, 1)
+
+
+def map_dataset(means: Means, flux: da.Array, emissions: Sequence[tuple[Method, da.Array]]) -> xr.Dataset:
+    """`flux` is the count of days and the plain means of the flux's terms."""
+    record, options, dims = means.tiling.record, means.options, ("time", "lat", "lon")
+    gas = "NOx as NO2" if options.nox_ratio else record.gas.upper()
+    variables = {}
+    for method, layers in emissions:
+        pair = da.map_blocks(_with_sigma, layers, chunks=(layers.chunks[0], (2,), *layers.chunks[2:]), meta=layers._meta)
+        name, attrs = f"emission_{method.name}", {"units": "kg m-2 s-1"}
+        variables[name] = (dims, pair[:, 0], attrs | {"long_name": f"{gas} emission by {method.name}"})
+        variables[f"{name}_sigma"] = (dims, pair[:, 1], attrs | {"long_name": f"jackknife standard error of {name}", "comment": SIGMA_COVERS})
+    variables["enhancement"] = (dims, flux[:, 3], {"units": "mol m-2", "long_name": "mean column above the background"})
+    variables["days"] = (dims, flux[:, 0].astype(np.int32), {"units": "1", "long_name": "days on which the cell was used"})
+    coordinates = cf_coordinates(means.tiling.grid, means.periods.starts, means.periods.ends)
+    attrs = {key: record.attrs[key] for key in ("source", "acknowledgement", "caveats", "dpipe_settings") if key in record.attrs}
+    attrs |= {"Conventions": "CF-1.8", "title": f"{gas} emissions", "history": "Made by dpipe estimate", "gas": record.gas}
+    attrs |= {name: str(value) for name, value in asdict(options).items() if value is not None}
+    return xr.Dataset(variables, coordinates, attrs)
+
+
+def _apply(method: Method, options: Options, dy: float, scale: float, dx: np.ndarray, *fields: np.ndarray) -> np.ndarray:
+    operator = method.operator(options, dx, dy)
+    operator = Operator(operator.fields, operator.offsets, operator.weights * scale)
+    layers = operator(*fields)
+    layers[:, VARIANCE] = operator.variance(*(field[:, VARIANCE] for field in fields))
+    return layers
+
+
+def _with_sigma(layers: np.ndarray) -> np.ndarray:
+    cells = layers.reshape(*layers.shape[:2], -1)
+    sigma = [jackknife(each[WHOLE], each[REPLICATES], np.zeros(cells.shape[2]))[0] for each in cells]
+    return np.stack([layers[:, WHOLE], np.reshape(sigma, layers[:, WHOLE].shape)], axis=1)
+
+
+def _along_wind(dy: float, dx: np.ndarray, ground: np.ndarray) -> np.ndarray:
+    u, v, surface = ground[:, :1], ground[:, 1:2], ground[:, 2:]
+    eastward, northward = (derivative(surface, SECOND_ORDER.first, axis, 1) for axis in "xy")
+    return np.concatenate([surface, u * eastward / dx[:, None] + v * northward / dy], axis=1)

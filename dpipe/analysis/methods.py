@@ -1,0 +1,60 @@
+"""The methods. Each is a row: which daily quantities to average over time, and a stencil to apply to the means."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpipe.analysis.options import Options
+from dpipe.errors import InputError, choose
+from dpipe.kernels.stencils import Operator, face_average, net_outflow, unchanged
+
+Mean = tuple[str, int]  # a property of `daily.Days`, and one of its terms
+EASTWARD, NORTHWARD, ENHANCEMENT = ("flux", 0), ("flux", 1), ("flux", 2)
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    means: tuple[Mean, ...]  # the operator's fields, of which it may use only the first few
+    operator: Callable[[Options, np.ndarray, float], Operator]  # of the options, dx and dy
+    halo: Callable[[Options], int]  # cells that it needs on each side
+    fits_surface: bool = False
+    diffuses: bool = True
+
+
+def _divergence(options: Options, dx: np.ndarray, dy: float) -> Operator:
+    return net_outflow(options.stencil, dx, dy, options.diffusion, options.decay)
+
+
+def _as_it_is(options: Options, dx: np.ndarray, dy: float) -> Operator:
+    return unchanged(dx)
+
+
+def _faces(options: Options, dx: np.ndarray, dy: float) -> Operator:
+    return face_average(dx, dy, options.decay)
+
+
+def _stencil_halo(options: Options) -> int:
+    return options.stencil.halo
+
+
+def _one_cell(options: Options) -> int:
+    return 1
+
+
+E2 = Method("e2", (EASTWARD, NORTHWARD, ENHANCEMENT), _divergence, _stencil_halo)
+E1 = Method("e1", (("divergence", 0),), _as_it_is, _stencil_halo)
+GRADIENT = Method("gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, fits_surface=True, diffuses=False)
+METHODS = {method.name: method for method in (E2, E1, GRADIENT)}
+
+
+def parse_methods(names: str | Iterable[str], options: Options) -> tuple[Method, ...]:
+    words = names.split(",") if isinstance(names, str) else [word for name in names for word in name.split(",")]
+    methods = tuple(METHODS[name] for name in dict.fromkeys(choose("method", word, METHODS) for word in words))
+    if not methods:
+        raise InputError("Name at least one method.")
+    for method in methods:
+        if options.diffusion and not method.diffuses:
+            raise InputError(f"--diffusion is for e1 and e2. Run {method.name} without it.")
+    return methods

@@ -1,0 +1,49 @@
+"""How a cube is to be read. Checked once, here."""
+
+import math
+from dataclasses import dataclass
+
+from dpipe.analysis.periods import PERIODS
+from dpipe.dates import DateLike, DateRange
+from dpipe.errors import InputError, choose
+from dpipe.kernels.stencils import STENCILS, Stencil
+
+BACKGROUNDS = ("low", "all", "none")
+
+
+@dataclass(frozen=True)
+class Options:
+    period: str = "all"
+    start: DateLike | None = None
+    end: DateLike | None = None
+    order: int = 4
+    background: str = "low"
+    diffusion: float = 0  # m² s-1
+    min_wind: float = 0  # m s-1
+    min_days: int = 1
+    lifetime: float | None = None  # hours
+    nox_ratio: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", choose("period", self.period, PERIODS))
+        object.__setattr__(self, "background", choose("background", self.background, BACKGROUNDS))
+        DateRange.parse(self.start, self.end)
+        if self.order not in STENCILS:
+            raise InputError(f"--order is 2 or 4, not {self.order}.")
+        for name, least in (("diffusion", 0), ("min_wind", 0), ("min_days", 1), ("lifetime", 0.01), ("nox_ratio", 1)):
+            value = getattr(self, name)
+            if value is not None and not least <= value < math.inf:
+                raise InputError(f"--{name.replace('_', '-')} must be {least} or more, not {value}.")
+
+    @property
+    def days(self) -> DateRange:
+        return DateRange.parse(self.start, self.end)
+
+    @property
+    def stencil(self) -> Stencil:
+        return STENCILS[self.order]
+
+    @property
+    def decay(self) -> float:
+        """s-1."""
+        return 1 / (3600 * self.lifetime) if self.lifetime else 0

@@ -1,0 +1,55 @@
+"""Calendar periods, each cut into the time blocks that the jackknife leaves out in turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+BLOCKS = 24
+PERIODS = ("all", "year", "season", "month")
+SEASONS = ("DJF", "MAM", "JJA", "SON")
+
+
+@dataclass(frozen=True)
+class Periods:
+    labels: list[str]
+    starts: np.ndarray  # each period's first day
+    ends: np.ndarray  # the day after its last
+    lengths: np.ndarray  # its days that lie within the record
+    block: np.ndarray  # for each day of the record: period × BLOCKS + block
+
+    @classmethod
+    def of(cls, days: np.ndarray, period: str) -> "Periods":
+        """For ascending days. December belongs to the next year's DJF."""
+        if period == "all":
+            labels, starts, ends = ["all"], days[:1], days[-1:] + 1
+        else:
+            length, shift = {"year": (12, 0), "season": (3, 1), "month": (1, 0)}[period]
+            first_months = np.unique((months(days) + shift) // length) * length - shift
+            starts, ends = (_first_day(first_months + step) for step in (0, length))
+            labels = [_label(period, month + shift) for month in first_months.tolist()]
+        first = np.maximum(starts, days[0])
+        lengths = np.minimum(ends, days[-1] + 1) - first
+        number = np.searchsorted(ends, days, side="right")
+        return cls(labels, starts, ends, lengths, number * BLOCKS + (days - first[number]) * BLOCKS // lengths[number])
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def number(self) -> np.ndarray:
+        """Each day's period."""
+        return self.block // BLOCKS
+
+
+def months(days: np.ndarray) -> np.ndarray:
+    """Months since January 1970."""
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+
+
+def _first_day(month: np.ndarray) -> np.ndarray:
+    return month.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+
+
+def _label(period: str, month: int) -> str:
+    year = 1970 + month // 12
+    return {"year": f"{year}", "season": f"{year}-{SEASONS[month % 12 // 3]}", "month": f"{year}-{month % 12 + 1:02}"}[period]
