@@ -55,7 +55,9 @@ class DateRange:
 
     @classmethod
     def parse(cls, start: DateLike | None, end: DateLike | None) -> "DateRange":
-        days = cls(EARLIEST if start is None else parse_day(start), LATEST if end is None else parse_day(end, last=True))
+        days = cls(
+            EARLIEST if start is None else parse_day(start), LATEST if end is None else parse_day(end, last=True)
+        )
         if days.first > days.last:
             raise InputError(f"The start, {start}, is after the end, {end}.")
         return days

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,22 @@ from distributed import Client, futures_of
 from distributed.diagnostics.progressbar import TextProgressBar
 
 Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
-watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the command line adds to a run. The library alone shows nothing and starts nothing."""
+
+    show: Watcher
+    prepare: Callable[[float], None]  # told the core-seconds of work to come, it may start a cluster
+
+
+host: ContextVar[Host | None] = ContextVar("host", default=None)
+
+
+def expect(core_seconds: float) -> None:
+    if current := host.get():
+        current.prepare(core_seconds)
 
 
 def client() -> Client | None:
@@ -31,20 +47,20 @@ def threads() -> int:
 
 def persist(label: str, collections: Sequence[Any]) -> list[Any]:
     """Compute the collections as one graph, and leave the results where they were made. No label, no display."""
-    show = watcher.get()
-    if show is None or not label or not collections:
+    current = host.get()
+    if current is None or not label or not collections:
         return list(dask.persist(*collections))
     if client() is None:
-        with _LocalProgress(label, show):
+        with _LocalProgress(label, current.show):
             return list(dask.persist(*collections))
     persisted = list(dask.persist(*collections))
-    _ClusterProgress(persisted, label, show)
+    _ClusterProgress(persisted, label, current.show)
     return persisted
 
 
 def compute(label: str, collections: Sequence[Any]) -> list[Any]:
     """Compute the collections as one graph, and return their values."""
-    return list(dask.compute(*(persist(label, collections) if label and watcher.get() else collections)))
+    return list(dask.compute(*(persist(label, collections) if label and host.get() else collections)))
 
 
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:

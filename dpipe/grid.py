@@ -66,7 +66,9 @@ class Grid:
         round_the_globe = nx * resolution > 360 - _ROUNDING
         if round_the_globe or max(-row, row_end) * resolution > 90 + _ROUNDING:
             if abs(90 / resolution - round(90 / resolution)) > _ROUNDING:
-                raise InputError(f"A grid round the globe or up to a pole needs a resolution that divides 90°, not {resolution}.")
+                raise InputError(
+                    f"A grid round the globe or up to a pole needs a resolution that divides 90°, not {resolution}."
+                )
             if round_the_globe:
                 col, nx = -round(180 / resolution), round(360 / resolution)
         if nx * ny > MAX_CELLS:
@@ -157,7 +159,9 @@ class Grid:
 
 def cf_coordinates(grid: Grid, first_days: np.ndarray, end_days: np.ndarray) -> dict[str, Any]:
     """Coordinates and bounds for an xarray Dataset. Each time starts on one day and ends as another begins."""
-    starts, ends = (np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]") for days in (first_days, end_days))
+    starts, ends = (
+        np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]") for days in (first_days, end_days)
+    )
     axes = {
         "time": (starts, starts, ends),
         "lat": (grid.lat, grid.lat_edges[:-1], grid.lat_edges[1:]),

@@ -208,7 +208,9 @@ def _s3_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _is_storage_fault(error: Exception) -> bool:
-    return isinstance(error, OSError) or type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp", "fsspec"))
+    return isinstance(error, OSError) or type(error).__module__.startswith(
+        ("botocore", "aiobotocore", "aiohttp", "fsspec")
+    )
 
 
 def _write_local(path: Path, data: bytes, only_new: bool) -> None:

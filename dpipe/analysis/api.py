@@ -27,15 +27,19 @@ from dpipe.regions.region import Region, RegionLike, parse_region
 
 
 def emissions(
-    cube: xr.Dataset, region: RegionLike | None = None, method: str | Iterable[str] = "e2", period: str = "all", **options: Any
+    cube: xr.Dataset,
+    region: RegionLike | None = None,
+    method: str | Iterable[str] = "e2",
+    period: str = "all",
+    **options: Any,
 ) -> xr.Dataset:
     """Lazy maps on (time, lat, lon): `emission_METHOD` and its `_sigma` in kg m-2 s-1, `enhancement` and `days`.
 
     They cover the region's bounding box and 2° round it, or the whole cube. `options` are flags of `dpipe estimate`:
     start, end, order, background, diffusion, min_wind, min_days, lifetime and nox_ratio.
     """
-    chosen = Options(period, **options)
-    return MapPlan(_domain(cube, region, chosen), parse_methods(method, chosen), chosen).maps
+    chosen, area = Options(period, **options), None if region is None else parse_region(region)
+    return MapPlan(_domain(cube, area, chosen), area, parse_methods(method, chosen), chosen).maps
 
 
 def budget(
@@ -55,7 +59,9 @@ def budget(
     single = isinstance(regions, str | os.PathLike | Region)
     listed: list[Any] = [] if regions is None else [regions] if single else list(regions)  # type: ignore[arg-type]
     listed = [listed] if listed and isinstance(listed[0], Real) else listed  # one box, as four numbers
-    results = Estimate(cube, listed, method, Options(period, **options), zones, inventory and os.fspath(inventory)).compute()
+    results = Estimate(
+        cube, listed, method, Options(period, **options), zones, inventory and os.fspath(inventory)
+    ).compute()
     results.budget.attrs["warnings"] = results.messages()
     return results.budget
 
@@ -65,7 +71,11 @@ def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, backgroun
     options = Options(background=background)
     tiling = _domain(cube, region, options)
     daily, days = DailyGraph(tiling, options), tiling.record.days
-    calls = {(t, *index): (_dense, daily.task(t, tile, halo=0)) for t in range(len(tiling.slabs)) for index, tile in tiling.tiles.items()}
+    calls = {
+        (t, *index): (_dense, daily.task(t, tile, halo=0))
+        for t in range(len(tiling.slabs))
+        for index, tile in tiling.tiles.items()
+    }
     array = assemble("enhancement", daily.identity, calls, daily.after, [tuple(map(len, tiling.slabs)), *tiling.chunks])
     variable = (("time", "lat", "lon"), array, {"units": "mol m-2", "long_name": "column above the background"})
     return xr.Dataset({"enhancement": variable}, cf_coordinates(tiling.grid, days, days + 1)).enhancement
@@ -83,12 +93,18 @@ def flux(cube: xr.Dataset, region: RegionLike | None = None, *, background: str 
     return xr.Dataset(variables, above.coords)
 
 
-def divergence(flux_x: xr.Dataset | xr.DataArray, flux_y: xr.DataArray | None = None, *, order: int = 4) -> xr.DataArray:
+def divergence(
+    flux_x: xr.Dataset | xr.DataArray, flux_y: xr.DataArray | None = None, *, order: int = 4
+) -> xr.DataArray:
     """The divergence on the sphere, per metre, of what `flux` returns or of any eastward and northward pair, lazily.
 
     E2 is `divergence(flux(cube).mean("time"))`, and E1 is `divergence(flux(cube)).mean("time")`.
     """
-    pair = flux_x if isinstance(flux_x, xr.Dataset) else xr.Dataset({"flux_x": flux_x} | ({} if flux_y is None else {"flux_y": flux_y}))
+    pair = (
+        flux_x
+        if isinstance(flux_x, xr.Dataset)
+        else xr.Dataset({"flux_x": flux_x} | ({} if flux_y is None else {"flux_y": flux_y}))
+    )
     if not {"flux_x", "flux_y"} <= set(pair):
         raise InputError("A divergence needs two arrays, or a Dataset with flux_x and flux_y.")
     pair = upright(pair).chunk().unify_chunks()

@@ -45,19 +45,25 @@ class Zones:
             inside = (shape.shares(window) if shape else np.ones(window.shape)) * window.area
             row, col = np.nonzero(inside)
             if len(row):
-                entries.append((np.full(len(row), len(names)), row + rows.start, (col + cols.start) % grid.nx, inside[row, col]))
+                entries.append(
+                    (np.full(len(row), len(names)), row + rows.start, (col + cols.start) % grid.nx, inside[row, col])
+                )
                 names.append(name)
                 whole = shape.area() if shape else 0  # the two sums differ slightly, since shares are planar
                 areas.append(whole if whole > 1.002 * inside.sum() else inside.sum())
         zone, row, col, area = (np.concatenate(column) for column in zip(*entries))
-        places = [np.searchsorted(np.cumsum(sizes), each, side="right") for sizes, each in zip(tiling.chunks, (row, col))]
+        places = [
+            np.searchsorted(np.cumsum(sizes), each, side="right") for sizes, each in zip(tiling.chunks, (row, col))
+        ]
         number = places[0] * len(tiling.chunks[1]) + places[1]
         order = np.argsort(number, kind="stable")
         parts = np.split(order, np.searchsorted(number[order], np.arange(1, len(tiling.tiles))))
         weights = {}
         for (index, tile), own in zip(tiling.tiles.items(), parts):
             cell = (row[own] - tile.rows.start) * len(tile.cols) + col[own] - tile.cols.start
-            weights[index] = csr_array((area[own], (zone[own], cell)), shape=(len(names), len(tile.rows) * len(tile.cols)))
+            weights[index] = csr_array(
+                (area[own], (zone[own], cell)), shape=(len(names), len(tile.rows) * len(tile.cols))
+            )
         return cls(names, areas, weights)
 
 
@@ -81,7 +87,9 @@ def budget_figures(sums: np.ndarray, area: float, length: int, blocks_seen: int)
     """One row's numbers, from a zone's sums in one period of `length` days. Missing cells are never made up for."""
     estimated = sums[ESTIMATED] > 0
     total = sums[WHOLE] * TG_PER_YEAR if estimated else np.nan
-    (sigma,), (blocks,) = jackknife(np.array([total]), sums[REPLICATES, None] * TG_PER_YEAR, np.array([float(blocks_seen)]))
+    (sigma,), (blocks,) = jackknife(
+        np.array([total]), sums[REPLICATES, None] * TG_PER_YEAR, np.array([float(blocks_seen)])
+    )
     reach = sigma * stdtrit(max(blocks - 1, 1), 0.975)
     return {
         "tg_per_year": total,

@@ -32,9 +32,15 @@ def of_budget(row: Mapping[str, Any]) -> Iterator[Caution]:
         yield "no estimate", "No cell has an estimate, because too few neighbouring cells were seen."
         return
     if row["map_coverage"] < LOW_MAP_COVERAGE:
-        yield "coverage", f"Low map coverage: only {row['map_coverage']:.0%} of the area has an estimate, and the rest counts as nothing."
+        yield (
+            "coverage",
+            f"Low map coverage: only {row['map_coverage']:.0%} of the area has an estimate, and the rest counts as nothing.",
+        )
     if np.isnan(row["sigma"]):
-        yield "no interval", f"Too few days for an interval: it needs data in at least {MIN_BLOCKS} separate blocks of time."
+        yield (
+            "no interval",
+            f"Too few days for an interval: it needs data in at least {MIN_BLOCKS} separate blocks of time.",
+        )
 
 
 def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[Caution]:
@@ -42,9 +48,12 @@ def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[Cauti
     if len(used) < FEW_DAYS:
         yield "few days", f"Only {plural(len(used), 'day')} of data: too few to trust."
     if observed - len(used) > observed / 4:
-        yield "days left out", (
-            f"{observed - len(used)} of {plural(observed, 'observed day')} were left out, for having under "
-            f"{MIN_CELLS} cells to fit a background, or no usable wind."
+        yield (
+            "days left out",
+            (
+                f"{observed - len(used)} of {plural(observed, 'observed day')} were left out, for having under "
+                f"{MIN_CELLS} cells to fit a background, or no usable wind."
+            ),
         )
     counts = np.bincount((months(used) + 1) % 12 // 3, minlength=4)
     if whole_year and (missing := [name for name, count in zip(SEASONS, counts) if count < FEW_DAYS_IN_SEASON]):
@@ -56,10 +65,18 @@ def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[Caution]:
     west, south, east, north = grid.box
     slack, box = 1e-6, shape.box
     offset = (box.west - west) % 360
-    clear_x = grid.periodic or halo * grid.dlon - slack <= offset <= east - west - (box.east - box.west) - halo * grid.dlon + slack
-    clear_y = (south <= -90 or box.south >= south + halo * grid.dlat - slack) and (north >= 90 or box.north <= north - halo * grid.dlat + slack)
+    clear_x = (
+        grid.periodic
+        or halo * grid.dlon - slack <= offset <= east - west - (box.east - box.west) - halo * grid.dlon + slack
+    )
+    clear_y = (south <= -90 or box.south >= south + halo * grid.dlat - slack) and (
+        north >= 90 or box.north <= north - halo * grid.dlat + slack
+    )
     if not (clear_x and clear_y):
-        yield "edge", f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, or past it, where there is no estimate."
+        yield (
+            "edge",
+            f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, or past it, where there is no estimate.",
+        )
 
 
 def of_surface(sums: np.ndarray) -> Iterator[Caution]:
@@ -67,18 +84,27 @@ def of_surface(sums: np.ndarray) -> Iterator[Caution]:
     for name in dict.fromkeys(IMPRINTS):
         strongest = max(strengths[np.array(IMPRINTS) == name], key=abs)
         if abs(strongest) > STRONG_CORRELATION:
-            yield name, f"The map correlates with {name} (r = {strongest:.2f}), so part of it may be a bias of the retrieval."
+            yield (
+                name,
+                f"The map correlates with {name} (r = {strongest:.2f}), so part of it may be a bias of the retrieval.",
+            )
 
 
 def surface_moments(weights: dict[tuple[int, int], csr_array], layers: da.Array, imprints: da.Array) -> da.Array:
     """(period, imprint, 6): the sums from which a region's map is correlated with its surface."""
     calls = {
-        (g, 0, 0, n): (partial(_tile_moments, each[[0]].indices), block(layers, g, 0, *index), block(imprints, g, 0, *index))
+        (g, 0, 0, n): (
+            partial(_tile_moments, each[[0]].indices),
+            block(layers, g, 0, *index),
+            block(imprints, g, 0, *index),
+        )
         for g in range(layers.numblocks[0])
         for n, (index, each) in enumerate(weights.items())
     }
     chunks = [layers.chunks[0], (len(IMPRINTS),), (6,), (1,) * len(weights)]
-    return assemble("moments", [each.indices for each in weights.values()], calls, [layers, imprints], chunks).sum(axis=-1)
+    return assemble("moments", [each.indices for each in weights.values()], calls, [layers, imprints], chunks).sum(
+        axis=-1
+    )
 
 
 def moments(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ from dpipe.analysis.record import Record
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.regions.region import RegionLike, parse_region, read_zones
 
+SECONDS_PER_CELL = 4e-8  # rough, to judge whether a cluster pays
+
 
 @dataclass(frozen=True)
 class Results:
@@ -49,11 +51,17 @@ class Estimate:
         self.record, self.options, self.methods = Record.of(cube), options, parse_methods(methods, options)
         areas = list(dict.fromkeys(parse_region(each) for each in regions))
         if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
-            raise InputError(f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart.")
+            raise InputError(
+                f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart."
+            )
         self.zones = [] if zones is None else read_zones(zones)
         self.inventory = None if inventory is None else Inventory.read(inventory, self.record.gas)
-        self.plans = [RegionPlan(self.record, area, self.zones, self.methods, options, self.inventory) for area in areas or [None]]  # type: ignore[list-item]
-        self.unplaced = [zone.name for zone in self.zones if not any(zone.name in plan.zones.names for plan in self.plans)]
+        self.plans = [
+            RegionPlan(self.record, area, self.zones, self.methods, options, self.inventory) for area in areas or [None]
+        ]  # type: ignore[list-item]
+        self.unplaced = [
+            zone.name for zone in self.zones if not any(zone.name in plan.zones.names for plan in self.plans)
+        ]
         if self.zones and len(self.unplaced) == len(self.zones):
             raise InputError(f"No feature of {zones} lies in the cube or near the regions asked for.")
 
@@ -61,9 +69,13 @@ class Estimate:
         """One pass over the cube, which also computes the arrays `alongside`."""
         peaks = [plan.hotspot_arrays() if with_hotspots else [] for plan in self.plans]
         arrays = [each for plan, some in zip(self.plans, peaks) for each in (*plan.arrays, *some)]
+        engine.expect(SECONDS_PER_CELL * sum(plan.tiling.record.arrays["value"].size for plan in self.plans))
         values = iter(engine.compute("Estimating", [*arrays, *alongside]))
         rows, spots, left_out = [], [], {}
-        notes = [dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note} for n, note in enumerate(self._notes(), 1)]
+        notes = [
+            dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note}
+            for n, note in enumerate(self._notes(), 1)
+        ]
         for plan, some in zip(self.plans, peaks):
             own = [next(values) for _ in plan.arrays]
             left_out[plan.name] = plan.days_left_out(own)
@@ -75,7 +87,9 @@ class Estimate:
                     spots += [{"region": plan.name, "period": label, "method": method.name} | spot for spot in listed]
         results = Results(
             pd.DataFrame(rows, columns=budgets.COLUMNS + [budgets.INVENTORY] * bool(self.inventory)),
-            pd.DataFrame(spots, columns=hotspots.COLUMNS).sort_values("kg_per_hour", ascending=False, ignore_index=True),
+            pd.DataFrame(spots, columns=hotspots.COLUMNS).sort_values(
+                "kg_per_hour", ascending=False, ignore_index=True
+            ),
             pd.DataFrame(notes, columns=cautions.COLUMNS),
             left_out,
         )
@@ -86,7 +100,9 @@ class Estimate:
     def _notes(self) -> list[str]:
         notes = str(self.record.attrs.get("caveats", "")).splitlines()
         if self.record.gas not in ("ch4", "co") and not self.options.lifetime:
-            notes.append(f"Without --lifetime, a {self.record.gas.upper()} budget is a net divergence: emission less chemical loss.")
+            notes.append(
+                f"Without --lifetime, a {self.record.gas.upper()} budget is a net divergence: emission less chemical loss."
+            )
         if self.unplaced:
             notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
         return notes

@@ -44,7 +44,10 @@ def find_hotspots(
     wide = [da.overlap.overlap(each, depth, boundary, allow_rechunk=False) for each in (layers, imprints)]
     groups = range(layers.numblocks[0])
     calls = {
-        (g, *index): (partial(_peaks_in_tile, tile, weights[index][[0]].indices), *(block(each, g, 0, *index) for each in (*wide, flux)))
+        (g, *index): (
+            partial(_peaks_in_tile, tile, weights[index][[0]].indices),
+            *(block(each, g, 0, *index) for each in (*wide, flux)),
+        )
         for g in groups
         for index, tile in tiling.tiles.items()
     }
@@ -59,7 +62,9 @@ def _peaks_in_tile(
     """For each period, the number of cells tested, and the peaks that might be significant."""
     lacking = [(WIDEST_HALO - (have - own) // 2,) * 2 for have, own in zip(layers.shape[2:], tile.shape)]
     if any(each[0] for each in lacking):
-        layers, imprints = (np.pad(each, [(0, 0), (0, 0), *lacking], constant_values=np.nan) for each in (layers, imprints))
+        layers, imprints = (
+            np.pad(each, [(0, 0), (0, 0), *lacking], constant_values=np.nan) for each in (layers, imprints)
+        )
     row, col = (each + WIDEST_HALO for each in np.divmod(cells, len(tile.cols)))
     results = []
     for maps, surface, days in zip(layers, imprints, flux[:, 0]):
@@ -134,4 +139,11 @@ def _row(peak: Peak, places: np.ndarray, grid: Grid) -> dict[str, Any]:
     rates = 3600 * np.nansum(peak.patch * share * area, axis=(1, 2))
     (sigma,), _ = jackknife(rates[:1], rates[REPLICATES, None], np.zeros(1))
     lon = round((grid.lon[peak.col] + 180) % 360 - 180, 9)
-    return {"lat": grid.lat[peak.row], "lon": lon, "kg_per_hour": rates[WHOLE], "sigma": sigma, "days": peak.days, "follows": peak.follows}
+    return {
+        "lat": grid.lat[peak.row],
+        "lon": lon,
+        "kg_per_hour": rates[WHOLE],
+        "sigma": sigma,
+        "days": peak.days,
+        "follows": peak.follows,
+    }

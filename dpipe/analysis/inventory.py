@@ -14,10 +14,14 @@ from dpipe.grid import Grid
 from dpipe.kernels.physics import MOLAR_MASS, SECONDS_PER_YEAR
 from dpipe.sources.units import AVOGADRO
 
-_MASSES = {"kg": 1, "g": 1e-3, "mg": 1e-6, "Mg": 1e3, "Gg": 1e6, "Tg": 1e9, "kt": 1e6} | dict.fromkeys(("t", "ton", "tons", "tonne", "tonnes", "Tonnes"), 1e3)
+_MASSES = {"kg": 1, "g": 1e-3, "mg": 1e-6, "Mg": 1e3, "Gg": 1e6, "Tg": 1e9, "kt": 1e6} | dict.fromkeys(
+    ("t", "ton", "tons", "tonne", "tonnes", "Tonnes"), 1e3
+)
 _AMOUNTS = {"mol": 1, "molec": 1 / AVOGADRO, "molecules": 1 / AVOGADRO, "moleccm": 1 / AVOGADRO}
 _AREAS = {"m": 1, "km": 1e6, "cm": 1e-4}
-_TIMES = {"s": 1, "h": 3600, "hr": 3600, "d": 86400, "day": 86400} | dict.fromkeys(("a", "y", "yr", "year"), SECONDS_PER_YEAR)
+_TIMES = {"s": 1, "h": 3600, "hr": 3600, "d": 86400, "day": 86400} | dict.fromkeys(
+    ("a", "y", "yr", "year"), SECONDS_PER_YEAR
+)
 
 
 @dataclass(frozen=True)
@@ -29,16 +33,16 @@ class Inventory:
     @classmethod
     def read(cls, spec: str | Path, gas: str) -> "Inventory":
         """From FILE[:VARIABLE]. Several time steps are averaged."""
-        path, _, name = (str(spec), "", "") if Path(spec).exists() else str(spec).rpartition(":")
-        if not Path(path).is_file():
-            raise InputError(f"There is no inventory file {path or spec}.")
+        path, name = split_spec(str(spec))
         try:
             with xr.open_dataset(path, decode_times=False) as opened:
                 dataset = upright(opened)
                 gridded = [str(key) for key, each in dataset.data_vars.items() if {"lat", "lon"} <= set(each.dims)]
                 gridded = gridded if name else [key for key in gridded if "area" not in key.casefold()]
                 if not name and len(gridded) != 1:
-                    raise InputError(f"Name the inventory's variable, as {path}:VARIABLE. It holds {listing(gridded, 20)}.")
+                    raise InputError(
+                        f"Name the inventory's variable, as {path}:VARIABLE. It holds {listing(gridded, 20)}."
+                    )
                 field = dataset[choose("inventory variable", name or gridded[0], gridded)].load()
         except InputError:
             raise
@@ -49,16 +53,27 @@ class Inventory:
         grid = Grid.from_centres(field.lat.values.astype(float), field.lon.values.astype(float))
         steps = field.transpose(..., "lat", "lon").fillna(0).values.astype(float).reshape(-1, *grid.shape)
         scale, per_area = _scale(str(field.attrs.get("units", "")), gas, len(steps))
-        return cls(f"{Path(path).name}: {field.name}", grid, steps.mean(axis=0) * scale * (grid.area if per_area else 1))
+        return cls(
+            f"{Path(path).name}: {field.name}", grid, steps.mean(axis=0) * scale * (grid.area if per_area else 1)
+        )
 
     def on(self, grid: Grid) -> np.ndarray:
         """kg m-2 s-1. Each of the inventory's cells is shared out by area."""
         sines = [np.sin(np.radians(np.clip(each.lat_edges, -90, 90))) for each in (grid, self.grid)]
         rows = _shares(*sines)
         cols = sum(_shares(grid.lon_edges + turn, self.grid.lon_edges) for turn in (-720, -360, 0, 360))
-        if (rows @ np.diff(sines[1])).sum() < 0.999 * np.ptp(sines[0]) or cols.sum() * self.grid.dlon < 0.999 * grid.nx * grid.dlon:  # type: ignore[attr-defined]
+        if (rows @ np.diff(sines[1])).sum() < 0.999 * np.ptp(
+            sines[0]
+        ) or cols.sum() * self.grid.dlon < 0.999 * grid.nx * grid.dlon:  # type: ignore[attr-defined]
             warn(f"The inventory covers only part of the map {grid.box}, and counts as zero elsewhere.")
         return (cols @ (rows @ self.rates).T).T / grid.area
+
+
+def split_spec(spec: str) -> tuple[str, str]:
+    path, _, name = (spec, "", "") if Path(spec).exists() else spec.rpartition(":")
+    if not Path(path).is_file():
+        raise InputError(f"There is no inventory file {path or spec}.")
+    return path, name
 
 
 def _shares(target: np.ndarray, source: np.ndarray) -> csr_array:
@@ -71,7 +86,9 @@ def _shares(target: np.ndarray, source: np.ndarray) -> csr_array:
 
 def _scale(units: str, gas: str, steps: int) -> tuple[float, bool]:
     """The factor to kg s-1, and whether the values are also for each m²."""
-    words = [word for word in re.findall(r"[A-Za-z]+", re.sub(gas, "", units, flags=re.I)) if word not in ("per", "cell")]
+    words = [
+        word for word in re.findall(r"[A-Za-z]+", re.sub(gas, "", units, flags=re.I)) if word not in ("per", "cell")
+    ]
     masses = _MASSES | {name: moles * MOLAR_MASS[gas] for name, moles in _AMOUNTS.items()}
     words += ["cm"] * ("moleccm" in words)
     areas, times = [_AREAS[w] for w in words[1:] if w in _AREAS], [_TIMES[w] for w in words[1:] if w in _TIMES]

@@ -85,14 +85,18 @@ def fit_background(cells: Observed, windows: Windows, shape: tuple[int, int, int
 def fit_surface(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:
     width = len(windows.col_nodes) if windows.periodic else None
     east, north = faces(cells, 0, 1, width), faces(cells, 1, 0, width)
-    both = {name: np.concatenate([east[name], north[name]]) for name in ("day", "row", "col", "value", "altitude", "albedo")}
+    both = {
+        name: np.concatenate([east[name], north[name]]) for name in ("day", "row", "col", "value", "altitude", "albedo")
+    }
     listed = windows.members(both, np.arange(len(both["day"])), shape)
     return surface_slopes(both["value"], both["altitude"], both["albedo"], *listed).reshape(*shape, 2)
 
 
 def faces(cells: Observed, down: int, across: int, periodic_width: int | None = None) -> Observed:
     """The faces between adjacent observed cells, each at its `first` cell, with the differences across it."""
-    day, row, col = (cells[name] - cells[name].min(initial=0 if name == "day" else 2**30) for name in ("day", "row", "col"))
+    day, row, col = (
+        cells[name] - cells[name].min(initial=0 if name == "day" else 2**30) for name in ("day", "row", "col")
+    )
     col = cells["col"] if periodic_width else col
     height, width = row.max(initial=0) + 2, periodic_width or col.max(initial=0) + 2
     lines = (day.astype(np.int64) * height + row) * width
@@ -103,7 +107,9 @@ def faces(cells: Observed, down: int, across: int, periodic_width: int | None = 
     second = beside[first] - 1
     found = {"first": first, "second": second} | {name: cells[name][first] for name in ("day", "row", "col")}
     for name in ("value", "altitude", "albedo"):
-        step = np.subtract(cells[name][second], cells[name][first], dtype=float) if name in cells else np.zeros(len(first))
+        step = (
+            np.subtract(cells[name][second], cells[name][first], dtype=float) if name in cells else np.zeros(len(first))
+        )
         step[np.isnan(step)] = 0
         found[name] = step
     return found

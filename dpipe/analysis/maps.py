@@ -19,7 +19,9 @@ from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.kernels.stencils import SECOND_ORDER, Operator, derivative
 from dpipe.kernels.sums import jackknife
 
-SIGMA_COVERS = "Intervals cover sampling and noise. They do not cover error in the wind, to which emissions are proportional."
+SIGMA_COVERS = (
+    "Intervals cover sampling and noise. They do not cover error in the wind, to which emissions are proportional."
+)
 IMPRINTS = ("terrain", "albedo", "terrain", "albedo")  # what each layer of `imprints` stems from
 
 
@@ -53,20 +55,41 @@ def map_dataset(means: Means, flux: da.Array, emissions: Sequence[tuple[Method, 
     gas = "NOx as NO2" if options.nox_ratio else record.gas.upper()
     variables = {}
     for method, layers in emissions:
-        pair = da.map_blocks(_with_sigma, layers, chunks=(layers.chunks[0], (2,), *layers.chunks[2:]), meta=layers._meta)
+        pair = da.map_blocks(
+            _with_sigma, layers, chunks=(layers.chunks[0], (2,), *layers.chunks[2:]), meta=layers._meta
+        )
         name, attrs = f"emission_{method.name}", {"units": "kg m-2 s-1"}
         variables[name] = (dims, pair[:, 0], attrs | {"long_name": f"{gas} emission by {method.name}"})
-        variables[f"{name}_sigma"] = (dims, pair[:, 1], attrs | {"long_name": f"jackknife standard error of {name}", "comment": SIGMA_COVERS})
+        variables[f"{name}_sigma"] = (
+            dims,
+            pair[:, 1],
+            attrs | {"long_name": f"jackknife standard error of {name}", "comment": SIGMA_COVERS},
+        )
     variables["enhancement"] = (dims, flux[:, 3], {"units": "mol m-2", "long_name": "mean column above the background"})
-    variables["days"] = (dims, flux[:, 0].astype(np.int32), {"units": "1", "long_name": "days on which the cell was used"})
+    variables["days"] = (
+        dims,
+        flux[:, 0].astype(np.int32),
+        {"units": "1", "long_name": "days on which the cell was used"},
+    )
     coordinates = cf_coordinates(means.tiling.grid, means.periods.starts, means.periods.ends)
-    attrs = {key: record.attrs[key] for key in ("source", "acknowledgement", "caveats", "dpipe_settings") if key in record.attrs}
-    attrs |= {"Conventions": "CF-1.8", "title": f"{gas} emissions", "history": "Made by dpipe estimate", "gas": record.gas}
+    attrs = {
+        key: record.attrs[key]
+        for key in ("source", "acknowledgement", "caveats", "dpipe_settings")
+        if key in record.attrs
+    }
+    attrs |= {
+        "Conventions": "CF-1.8",
+        "title": f"{gas} emissions",
+        "history": "Made by dpipe estimate",
+        "gas": record.gas,
+    }
     attrs |= {name: str(value) for name, value in asdict(options).items() if value is not None}
     return xr.Dataset(variables, coordinates, attrs)
 
 
-def _apply(method: Method, options: Options, dy: float, scale: float, dx: np.ndarray, *fields: np.ndarray) -> np.ndarray:
+def _apply(
+    method: Method, options: Options, dy: float, scale: float, dx: np.ndarray, *fields: np.ndarray
+) -> np.ndarray:
     operator = method.operator(options, dx, dy)
     operator = Operator(operator.fields, operator.offsets, operator.weights * scale)
     layers = operator(*fields)

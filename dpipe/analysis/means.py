@@ -44,26 +44,42 @@ class DailyGraph:
     def task(self, slab: int, tile: Tile, halo: int = HALO) -> Task:
         days = self.tiling.slabs[slab]
         fits = [None if each is None else block(each, slab) for each in self.fits]
-        return Task(None, partial(Days, self.setting, tile, len(days)), self.tiling.gather(days, tile.padded(halo)), *fits)
+        return Task(
+            None, partial(Days, self.setting, tile, len(days)), self.tiling.gather(days, tile.padded(halo)), *fits
+        )
 
 
 class Means:
     """Lazy arrays on (period, …, lat, lon), for the methods' quantities."""
 
     def __init__(
-        self, tiling: Tiling, options: Options, methods: Sequence[Method], zones: dict[tuple[int, int], csr_array] | None
+        self,
+        tiling: Tiling,
+        options: Options,
+        methods: Sequence[Method],
+        zones: dict[tuple[int, int], csr_array] | None,
     ) -> None:
         """With `zones`, each tile's (zone, cell) weights, the days seen in each zone and the mean ground are kept too."""
         self.tiling, self.options, self.periods = tiling, options, Periods.of(tiling.record.days, options.period)
         size = max(CELLS_PER_CHUNK // (max(tiling.chunks[0]) * max(tiling.chunks[1])), 1)
-        self.groups = [range(first, min(first + size, len(self.periods))) for first in range(0, len(self.periods), size)]
+        self.groups = [
+            range(first, min(first + size, len(self.periods))) for first in range(0, len(self.periods), size)
+        ]
         self.period_chunks = tuple(map(len, self.groups))
 
         daily = DailyGraph(tiling, options, with_surface=any(method.fits_surface for method in methods))
-        names = sorted({"flux", *(name for method in methods for name, _ in method.means)} | ({"ground"} if zones else set()))
+        names = sorted(
+            {"flux", *(name for method in methods for name, _ in method.means)} | ({"ground"} if zones else set())
+        )
         calls = {
             (t, *index): (
-                partial(_sum_slab, names=names, block=self.periods.block[days.start : days.stop], first_day=days.start, zones=zones and zones[index]),
+                partial(
+                    _sum_slab,
+                    names=names,
+                    block=self.periods.block[days.start : days.stop],
+                    first_day=days.start,
+                    zones=zones and zones[index],
+                ),
                 daily.task(t, tile),
             )
             for t, days in enumerate(tiling.slabs)
@@ -83,9 +99,14 @@ class Means:
 
     def seen(self, zones: int) -> da.Array:
         """(2, zone, day): above zero where a zone was observed on a day, and where it was also used."""
-        spans = [range(*np.searchsorted(self.periods.number, (group.start, group.stop)).tolist()) for group in self.groups]
+        spans = [
+            range(*np.searchsorted(self.periods.number, (group.start, group.stop)).tolist()) for group in self.groups
+        ]
         calls = {
-            (0, 0, g): (partial(_seen, days=days, zones=zones), *(block(self._sums, g, *index) for index in self.tiling.tiles))
+            (0, 0, g): (
+                partial(_seen, days=days, zones=zones),
+                *(block(self._sums, g, *index) for index in self.tiling.tiles),
+            )
             for g, days in enumerate(spans)
         }
         return assemble("seen", None, calls, [self._sums], [(2,), (zones,), tuple(map(len, spans))])
@@ -102,7 +123,11 @@ class Means:
         """Add up each group of periods in a tree, so that no task holds more than a few slabs' sums."""
         number, level = self.periods.number, slabs
         sources = [
-            [(t,) for t, days in enumerate(self.tiling.slabs) if number[days.start] < group.stop and number[days[-1]] >= group.start]
+            [
+                (t,)
+                for t, days in enumerate(self.tiling.slabs)
+                if number[days.start] < group.stop and number[days[-1]] >= group.start
+            ]
             for group in self.groups
         ]
         while True:
@@ -114,21 +139,31 @@ class Means:
                 branches = [sources[g][first : first + FAN_IN] for first in range(0, len(sources[g]), FAN_IN)]
                 sources[g] = [(g,) if last else (g, n) for n in range(len(branches))]  # type: ignore[misc]
                 for place, branch in zip(sources[g], branches):
-                    calls |= {(*place, *index): (merge, *(block(level, *each, *index) for each in branch)) for index in self.tiling.tiles}
+                    calls |= {
+                        (*place, *index): (merge, *(block(level, *each, *index) for each in branch))
+                        for index in self.tiling.tiles
+                    }
             level = assemble("merge", self.period_chunks, calls, [level])
             if last:
                 return level
 
 
-def _sum_slab(days: Days, *, names: Collection[str], block: np.ndarray, first_day: int, zones: csr_array | None) -> Sums:
+def _sum_slab(
+    days: Days, *, names: Collection[str], block: np.ndarray, first_day: int, zones: csr_array | None
+) -> Sums:
     tile, sums = days.tile, {}
     for name in names:
         samples: Samples = getattr(days, name)
         own, cell = _in_tile(samples.row, samples.col, tile)
         blocks = block - block % BLOCKS if name == "ground" else block  # it needs no replicates
-        sums[name] = add_rows(blocks[samples.day[own]], cell, samples.values.take(own, axis=0), tile.shape[0] * tile.shape[1], True)
+        sums[name] = add_rows(
+            blocks[samples.day[own]], cell, samples.values.take(own, axis=0), tile.shape[0] * tile.shape[1], True
+        )
     if zones is not None:
-        sums |= {OBSERVED: _zone_days(days.observed, days, zones, first_day), USED: _zone_days(days.cells, days, zones, first_day)}
+        sums |= {
+            OBSERVED: _zone_days(days.observed, days, zones, first_day),
+            USED: _zone_days(days.cells, days, zones, first_day),
+        }
     return sums
 
 

@@ -45,7 +45,9 @@ def _one_cell(options: Options) -> int:
 
 E2 = Method("e2", (EASTWARD, NORTHWARD, ENHANCEMENT), _divergence, _stencil_halo)
 E1 = Method("e1", (("divergence", 0),), _as_it_is, _stencil_halo)
-GRADIENT = Method("gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, fits_surface=True, diffuses=False)
+GRADIENT = Method(
+    "gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, fits_surface=True, diffuses=False
+)
 METHODS = {method.name: method for method in (E2, E1, GRADIENT)}
 
 

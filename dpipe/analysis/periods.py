@@ -21,16 +21,21 @@ class Periods:
     def of(cls, days: np.ndarray, period: str) -> "Periods":
         """For ascending days. December belongs to the next year's DJF."""
         if period == "all":
-            labels, starts, ends = ["all"], days[:1], days[-1:] + 1
+            starts, ends = days[:1], days[-1:] + 1
         else:
             length, shift = {"year": (12, 0), "season": (3, 1), "month": (1, 0)}[period]
             first_months = np.unique((months(days) + shift) // length) * length - shift
             starts, ends = (_first_day(first_months + step) for step in (0, length))
-            labels = [_label(period, month + shift) for month in first_months.tolist()]
         first = np.maximum(starts, days[0])
         lengths = np.minimum(ends, days[-1] + 1) - first
         number = np.searchsorted(ends, days, side="right")
-        return cls(labels, starts, ends, lengths, number * BLOCKS + (days - first[number]) * BLOCKS // lengths[number])
+        return cls(
+            labels_of(starts, period),
+            starts,
+            ends,
+            lengths,
+            number * BLOCKS + (days - first[number]) * BLOCKS // lengths[number],
+        )
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -50,6 +55,8 @@ def _first_day(month: np.ndarray) -> np.ndarray:
     return month.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
-def _label(period: str, month: int) -> str:
-    year = 1970 + month // 12
-    return {"year": f"{year}", "season": f"{year}-{SEASONS[month % 12 // 3]}", "month": f"{year}-{month % 12 + 1:02}"}[period]
+def labels_of(starts: np.ndarray, period: str) -> list[str]:
+    """Such as all, 2021, 2021-DJF or 2021-03, from the periods' first days."""
+    form = {"all": "all", "year": "{year}", "season": "{year}-{season}", "month": "{year}-{month:02}"}[period]
+    counted = (months(starts) + (period == "season")).tolist()
+    return [form.format(year=1970 + n // 12, season=SEASONS[n % 12 // 3], month=n % 12 + 1) for n in counted]

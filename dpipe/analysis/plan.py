@@ -6,6 +6,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import shapely
 import xarray as xr
 
 from dpipe.analysis import cautions
@@ -30,12 +31,22 @@ def domain_of(record: Record, region: Region | None, options: Options) -> Tiling
     if region:
         rows, cols = record.grid.locate(region.box)
         if not (rows and cols and region.shares(record.grid.window(rows, cols)).any()):
-            raise InputError(f"The region {region.name} ({region.box}) lies outside the cube, which covers {record.grid.box}.")
+            raise InputError(
+                f"The region {region.name} ({region.box}) lies outside the cube, which covers {record.grid.box}."
+            )
     return Tiling(record.cropped(region and region.domain, options.days))
 
 
 class MapPlan:
-    def __init__(self, tiling: Tiling, methods: Sequence[Method], options: Options, zones: Zones | None = None) -> None:
+    def __init__(
+        self,
+        tiling: Tiling,
+        region: Region | None,
+        methods: Sequence[Method],
+        options: Options,
+        zones: Zones | None = None,
+    ) -> None:
+        self.region, self.name = region, region.name if region else WHOLE_CUBE
         self.tiling, self.methods, self.options = tiling, methods, options
         self.means = Means(tiling, options, methods, zones and zones.weights)
         self.flux = self.means.plain("flux", 3)
@@ -43,7 +54,10 @@ class MapPlan:
 
     @cached_property
     def maps(self) -> xr.Dataset:
-        return map_dataset(self.means, self.flux, list(zip(self.methods, self.layers)))
+        maps = map_dataset(self.means, self.flux, list(zip(self.methods, self.layers))).assign_attrs(region=self.name)
+        if self.region:
+            maps.attrs["outline"] = shapely.to_wkt(self.region.shape.simplify(self.tiling.grid.dlon / 20), 4)
+        return maps
 
 
 class RegionPlan(MapPlan):
@@ -52,8 +66,8 @@ class RegionPlan(MapPlan):
         options: Options, inventory: Inventory | None = None,
     ) -> None:  # fmt: skip
         tiling = domain_of(record, region, options)
-        self.name, self.zones = region.name if region else WHOLE_CUBE, Zones.of(tiling, region, zones)
-        super().__init__(tiling, methods, options, self.zones)
+        self.zones = Zones.of(tiling, region, zones)
+        super().__init__(tiling, region, methods, options, self.zones)
         self.outlines = [region, *(zone for zone in zones if zone.name in self.zones.names)]
         self.imprints = imprints(self.means)
         listed = inventory and inventory.on(tiling.grid)
@@ -77,10 +91,20 @@ class RegionPlan(MapPlan):
                 within = periods.number == p
                 seen = within & (used[z] > 0)
                 whole_year = periods.ends[p] - periods.starts[p] >= 330
-                pending += _tagged(cautions.of_days(days[seen], int(observed[z, within].sum()), whole_year), self.name, zone, label)
+                pending += _tagged(
+                    cautions.of_days(days[seen], int(observed[z, within].sum()), whole_year), self.name, zone, label
+                )
                 for method, totals, surface in zip(self.methods, sums, moments):
-                    row = {"region": self.name, "zone": zone, "period": label, "method": method.name, "days": int(seen.sum())}
-                    row |= budget_figures(totals[p, z], self.zones.areas[z], periods.lengths[p], len(set(periods.block[seen])))
+                    row = {
+                        "region": self.name,
+                        "zone": zone,
+                        "period": label,
+                        "method": method.name,
+                        "days": int(seen.sum()),
+                    }
+                    row |= budget_figures(
+                        totals[p, z], self.zones.areas[z], periods.lengths[p], len(set(periods.block[seen]))
+                    )
                     found = [*cautions.of_budget(row), *(cautions.of_surface(surface[p]) if z == 0 else ())]
                     yield row, pending + _tagged(found, self.name, zone, label, method.name)
                     pending = []

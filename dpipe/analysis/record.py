@@ -16,7 +16,15 @@ from dpipe.sources.units import factor
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 SLAB = 32  # days that one task works on
 _AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
-_UNITS = {"xch4": "ppb", "column": "mol m-2", "dry_pressure": "Pa", "u": "m s-1", "v": "m s-1", "altitude": "m", "albedo": None}
+_UNITS = {
+    "xch4": "ppb",
+    "column": "mol m-2",
+    "dry_pressure": "Pa",
+    "u": "m s-1",
+    "v": "m s-1",
+    "altitude": "m",
+    "albedo": None,
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,9 @@ class Record:
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Record":
         if not isinstance(cube, xr.Dataset):
-            raise InputError(f"Expected an xarray Dataset, not {type(cube).__name__}. Open a cube with dpipe.open_cube.")
+            raise InputError(
+                f"Expected an xarray Dataset, not {type(cube).__name__}. Open a cube with dpipe.open_cube."
+            )
         cube = upright(cube)
         quantity = "column" if "column" in cube and "xch4" not in cube else "xch4"
         needed = [quantity, "u", "v", "time"] + ["dry_pressure"] * (quantity == "xch4")
@@ -44,14 +54,20 @@ class Record:
         cube = cube if cube.indexes["time"].is_monotonic_increasing else cube.sortby("time")
         days = cube.time.values.astype("datetime64[D]").astype(np.int64)
         if (np.diff(days) == 0).any():
-            raise InputError(f"The Dataset has two steps on {iso(days[1:][np.diff(days) == 0][0])}, and needs one a day.")
+            raise InputError(
+                f"The Dataset has two steps on {iso(days[1:][np.diff(days) == 0][0])}, and needs one a day."
+            )
         if quantity == "column" and "gas" not in cube.attrs:
-            raise InputError(f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}.")
+            raise InputError(
+                f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}."
+            )
 
         names = [quantity, "u", "v", "altitude", "albedo"] + ["dry_pressure"] * (quantity == "xch4")
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names if name in cube}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
-        return cls(Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, quantity == "xch4", cube.attrs)
+        return cls(
+            Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, quantity == "xch4", cube.attrs
+        )
 
     def cropped(self, box: Box | None, dates: DateRange) -> "Record":
         """Each array is sliced once, which lets dask pass the slice down to the read."""
@@ -72,7 +88,9 @@ class Record:
 
 def upright(data: Labelled) -> Labelled:
     """With the axes named `time`, `lat` and `lon`, and with latitude and longitude ascending without a jump."""
-    data = data.rename({old: new for new, olds in _AXES.items() for old in olds if old in data.dims and new not in data.coords})
+    data = data.rename(
+        {old: new for new, olds in _AXES.items() for old in olds if old in data.dims and new not in data.coords}
+    )
     if missing := [name for name in ("lat", "lon") if name not in data.dims or name not in data.coords]:
         raise InputError(f"The data has no coordinate {listing(missing)}. Its dimensions are {listing(data.dims)}.")
     lon = data.lon.values.astype(np.float64)

@@ -39,7 +39,9 @@ class Tile:
         return slice(self.rows.start, self.rows.stop), slice(self.cols.start, self.cols.stop)
 
     def padded(self, halo: int) -> "Tile":
-        return Tile(range(self.rows.start - halo, self.rows.stop + halo), range(self.cols.start - halo, self.cols.stop + halo))
+        return Tile(
+            range(self.rows.start - halo, self.rows.stop + halo), range(self.cols.start - halo, self.cols.stop + halo)
+        )
 
 
 class Tiling:
@@ -47,12 +49,18 @@ class Tiling:
         self.record, self.grid = record, record.grid
         arrays = record.arrays
         self.blocks = da.map_blocks(
-            partial(_observed, tuple(arrays)), *arrays.values(), chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object), token="observed"
+            partial(_observed, tuple(arrays)),
+            *arrays.values(),
+            chunks=(1, 1, 1),
+            meta=np.empty((0, 0, 0), object),
+            token="observed",
         )
         self._edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays["value"].chunks]
         self.slabs = _joined_up(self._edges[0], SLAB)
         self.chunks = tuple(_even(size, most) for size, most in zip(self.grid.shape, TILE))
-        rows, cols = ([range(*ends) for ends in itertools.pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in self.chunks)
+        rows, cols = (
+            [range(*ends) for ends in itertools.pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in self.chunks
+        )
         self.tiles = {(j, i): Tile(rows[j], cols[i]) for j in range(len(rows)) for i in range(len(cols))}
 
     def gather(self, days: range, tile: Tile) -> Task:
@@ -118,7 +126,9 @@ def _observed(names: tuple[str, ...], *blocks: np.ndarray) -> Observed:
     day, row, col = positions(np.isfinite(blocks[0]))
     flat = (day.astype(np.int64) * blocks[0].shape[1] + row) * blocks[0].shape[2] + col
     cells = {"day": day, "row": row, "col": col}
-    cells |= {name: each.take(flat) if each.flags.c_contiguous else each[day, row, col] for name, each in zip(names, blocks)}
+    cells |= {
+        name: each.take(flat) if each.flags.c_contiguous else each[day, row, col] for name, each in zip(names, blocks)
+    }
     if "dry_pressure" in cells and not (known := cells["dry_pressure"] > 0).all():
         return {name: values[known] for name, values in cells.items()}
     return cells

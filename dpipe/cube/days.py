@@ -10,7 +10,9 @@ from dpipe.kernels.physics import moles_per_area
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.sampling import FEW_HOURS, Points, sample_winds
 
-PART_COVERED = "The winds cover only part of the region or period. Observed cells outside them have no wind, and no flux."
+PART_COVERED = (
+    "The winds cover only part of the region or period. Observed cells outside them have no wind, and no flux."
+)
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,15 @@ def outcome_of(finished: Finished) -> Outcome:
     return finished.outcome
 
 
-def _add_winds(days: dict[int, Cells], settings: Settings, winds: WindIndex, winds_end: float, outcome: Outcome) -> None:
+def _add_winds(
+    days: dict[int, Cells], settings: Settings, winds: WindIndex, winds_end: float, outcome: Outcome
+) -> None:
     recipe, grid, every = settings.recipe, settings.grid, Cells.joined(list(days.values()))
     assert recipe
     row, col = np.divmod(every.index, grid.nx)
-    points = Points(grid.lat[row], grid.lon[col], every.get("seconds"), every.get("altitude"), every.get("dry_pressure"))
+    points = Points(
+        grid.lat[row], grid.lon[col], every.get("seconds"), every.get("altitude"), every.get("dry_pressure")
+    )
     sampled = sample_winds(winds, recipe, points)
     outcome.skipped.update(sampled.unreadable)
     start = 0
@@ -65,7 +71,9 @@ def _add_winds(days: dict[int, Cells], settings: Settings, winds: WindIndex, win
         elif missing.all():
             outcome.waiting[day] = "the winds do not cover the place, hours or heights of its observations"
         else:
-            outcome.notes.update([PART_COVERED] * bool(missing.any()) + [FEW_HOURS] * bool((sampled.short[own] & ~missing).any()))
+            outcome.notes.update(
+                [PART_COVERED] * bool(missing.any()) + [FEW_HOURS] * bool((sampled.short[own] & ~missing).any())
+            )
         cells.fields.update({"u": u, "v": v} | ({"dry_pressure": pressure} if recipe.with_pressure else {}))
 
 

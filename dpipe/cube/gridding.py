@@ -26,7 +26,10 @@ class Cells:
     @classmethod
     def joined(cls, parts: list["Cells"]) -> "Cells":
         names = dict.fromkeys(name for part in parts for name in part.fields)
-        return cls(np.concatenate([part.index for part in parts]), {n: np.concatenate([p.get(n) for p in parts]) for n in names})
+        return cls(
+            np.concatenate([part.index for part in parts]),
+            {n: np.concatenate([p.get(n) for p in parts]) for n in names},
+        )
 
     def get(self, name: str) -> np.ndarray:
         return self.fields[name] if name in self.fields else np.full(len(self.index), np.nan, np.float32)
@@ -52,7 +55,9 @@ def grid_orbit(*_after: object, granules: list[Granule], settings: Settings) -> 
     skipped = {}
     for rank in sorted({granule.rank for granule in granules}, reverse=True):
         parts = {}
-        for granule in sorted((each for each in granules if each.rank == rank), key=lambda g: g.file.name, reverse=True):
+        for granule in sorted(
+            (each for each in granules if each.rank == rank), key=lambda g: g.file.name, reverse=True
+        ):
             try:
                 parts[granule] = _read(granule, settings)
             except InputError as error:
@@ -64,7 +69,9 @@ def grid_orbit(*_after: object, granules: list[Granule], settings: Settings) -> 
             by_day = {day: pixels if len(distinct) == 1 else pixels[dates == day] for day in distinct}
             days = {day: cells for day, some in by_day.items() if len((cells := _grid(some, settings)).index)}
             times = {day: by_day[day].fields["seconds"] for day in days}
-            visits = {day: Visit(len(seconds), float(seconds.min()), float(seconds.max())) for day, seconds in times.items()}
+            visits = {
+                day: Visit(len(seconds), float(seconds.min()), float(seconds.max())) for day, seconds in times.items()
+            }
             return Gridded(Reading(Orbit(tuple(parts), visits), skipped, pixels.notes), days)
     return Gridded(Reading(None, skipped))
 

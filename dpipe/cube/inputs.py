@@ -34,10 +34,15 @@ class Sources:
     options: Mapping[str, Any]
 
     @classmethod
-    def of(cls, role: str, specs: Sequence[Any], ledger: Ledger, storage_options: Mapping[str, Any] | None) -> "Sources":
+    def of(
+        cls, role: str, specs: Sequence[Any], ledger: Ledger, storage_options: Mapping[str, Any] | None
+    ) -> "Sources":
         options = options_for(role, storage_options)
         given = tuple(Source.parse(spec, role, options) for spec in specs)
-        known = [Source.parse(each["source"], role, _overlaid(each["options"], options)) for each in ledger.sources.get(role, [])]
+        known = [
+            Source.parse(each["source"], role, _overlaid(each["options"], options))
+            for each in ledger.sources.get(role, [])
+        ]
         return cls(role, given, tuple(each for each in known if str(each) not in map(str, given)), options)
 
     @property
@@ -46,7 +51,9 @@ class Sources:
 
     @property
     def connections(self) -> int | None:
-        return min((each.archive.connections for each in self.all if each.archive and each.archive.connections), default=None)
+        return min(
+            (each.archive.connections for each in self.all if each.archive and each.archive.connections), default=None
+        )
 
     def record(self) -> list[dict[str, Any]]:
         """For the ledger, newest first, with no secret."""
@@ -55,7 +62,9 @@ class Sources:
     def reach(self, file: File) -> File:
         """A file from the ledger, with the options of the source on its bucket."""
         bucket = file.location.url.split("/")[:3]
-        options = next((each.location.options for each in self.all if each.location.url.split("/")[:3] == bucket), self.options)
+        options = next(
+            (each.location.options for each in self.all if each.location.url.split("/")[:3] == bucket), self.options
+        )
         return replace(file, location=Location.of(file.location.url, options))
 
     def files(self, *, remembered: bool, **wanted: Any) -> dict[Source, list[File]]:
@@ -113,7 +122,10 @@ def shortlist(listings: Mapping[Source, list[File]], box: Box, days: DateRange) 
 
 
 def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> list[str]:
-    ends = {s: max((int(g.start // DAY) for f in files if (g := from_name(f))), default=None) for s, files in listings.items()}
+    ends = {
+        s: max((int(g.start // DAY) for f in files if (g := from_name(f))), default=None)
+        for s, files in listings.items()
+    }
     return [note for source, end in ends.items() if (note := source.ending(days, end))]
 
 
@@ -125,7 +137,11 @@ def new_settings(request: Request, files: list[File], wind_height: str) -> Setti
             with opened(file) as parts:
                 if not parts:
                     raise InputError("it holds no netCDF or HDF5 file")
-                row = product_from(request.product) if request.product else recognise(parts[0], request.gas, request.variable)
+                row = (
+                    product_from(request.product)
+                    if request.product
+                    else recognise(parts[0], request.gas, request.variable)
+                )
                 row = row.with_variable(request.variable)
                 settings = Settings(
                     box=grid.box,
@@ -149,7 +165,9 @@ def new_settings(request: Request, files: list[File], wind_height: str) -> Setti
     raise unreadable("orbit", skipped)
 
 
-def identify(files: list[File], settings: Settings, ledger: Ledger, skipped: dict[str, str], lanes: int | None) -> list[Granule]:
+def identify(
+    files: list[File], settings: Settings, ledger: Ledger, skipped: dict[str, str], lanes: int | None
+) -> list[Granule]:
     """From each file's name, or else the ledger, or else its content."""
     known = {granule.file.label: granule for orbit in ledger.orbits.values() for granule in orbit.granules}
     granules = {file: from_name(file) or known.get(file.label) for file in files}
@@ -166,9 +184,16 @@ def unreadable(kind: str, skipped: Mapping[str, str]) -> InputError:
 
 
 def _surveyed(
-    label: str, function: Callable[..., T], files: list[File], skipped: dict[str, str], lanes: int | None, **constants: Any
+    label: str,
+    function: Callable[..., T],
+    files: list[File],
+    skipped: dict[str, str],
+    lanes: int | None,
+    **constants: Any,
 ) -> dict[File, T]:
-    results = engine.compute(label, in_lanes(_survey, [{"look": function, "file": file, **constants} for file in files], lanes))
+    results = engine.compute(
+        label, in_lanes(_survey, [{"look": function, "file": file, **constants} for file in files], lanes)
+    )
     skipped |= {str(file.location): result for file, result in zip(files, results) if isinstance(result, str)}
     return {file: result for file, result in zip(files, results) if not isinstance(result, str)}
 

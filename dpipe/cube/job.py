@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dpipe import engine
 from dpipe.cube import inputs
 from dpipe.cube.inputs import Sources
 from dpipe.cube.ledger import WHOLE, Ledger
@@ -20,6 +21,7 @@ from dpipe.storage import Location
 
 DEFAULT_ARCHIVES = {"orbits": "meeo", "winds": "arco"}
 ARCHIVE_WIND_HEIGHT = "100m"  # pressure levels cost some forty times the bytes
+SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.03, 2e-9  # rough, to judge whether a cluster pays
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,18 @@ class Job:
         box = store.settings.box if store else request.grid(DEFAULT_RESOLUTION).box
         height = store.settings.wind_height if store else request.wind_height
         if height == PRODUCT_WINDS and self.winds:
-            raise InputError("These settings differ from the existing cube's: --winds is product there. Ingest into a new cube.")
+            raise InputError(
+                "These settings differ from the existing cube's: --winds is product there. Ingest into a new cube."
+            )
         days = self.days
         if self.is_refresh and days.first == EARLIEST:
             days = DateRange(DateRange.parse(ledger.sources.get("start"), None).first, days.last)
         orbits = self._sources("orbits", self.orbits, ledger)
         winds = Sources("winds", (), (), {}) if height == PRODUCT_WINDS else self._sources("winds", self.winds, ledger)
         if store is None and days.first == EARLIEST and any(source.archive for source in orbits.given):
-            raise InputError("Reading from an archive needs --start, and usually --end. Or name your own files with --orbits.")
+            raise InputError(
+                "Reading from an archive needs --start, and usually --end. Or name your own files with --orbits."
+            )
 
         gas = store.settings.gas if store else request.gas or "ch4"
         listings = orbits.files(remembered=not orbits.given, days=days, gas=gas)
@@ -96,7 +102,13 @@ class Job:
         return Sources.of(role, specs, ledger, self.storage_options)
 
     def _index_winds(
-        self, winds: Sources, height: str | None, with_pressure: bool, days: DateRange, ledger: Ledger, report: IngestReport
+        self,
+        winds: Sources,
+        height: str | None,
+        with_pressure: bool,
+        days: DateRange,
+        ledger: Ledger,
+        report: IngestReport,
     ) -> tuple[WindIndex, str]:
         if height is None and any(source.archive for source in winds.given):
             height = ARCHIVE_WIND_HEIGHT
@@ -110,7 +122,9 @@ class Job:
         height = height or index.default_height()
         required = WindRecipe(height, with_pressure=with_pressure).required
         last = index.span(required)[1]
-        report.notes += [note for source in listings if (note := source.ending(days, int(last // DAY) if last > 0 else None))]
+        report.notes += [
+            note for source in listings if (note := source.ending(days, int(last // DAY) if last > 0 else None))
+        ]
         if not self.is_refresh:
             index.require(required, f"--wind-height {height}" + " with --pressure era5" * with_pressure)
         return index, height
@@ -119,6 +133,9 @@ class Job:
         report, ledger = update.report, update.ledger
         if not self.is_refresh:
             _require_winds(update)
+        engine.expect(
+            sum(SECONDS_PER_FILE + each.file.size * SECONDS_PER_BYTE for each in update.best_files(update.unread()))
+        )
         if self.strict:
             update.rehearse()
         update.run(lock, strict=self.strict, mend=self.is_refresh)
@@ -150,14 +167,18 @@ def _require_success(update: Update) -> None:
         return
     if report.waiting:
         date, why = next(iter(report.waiting.items()))
-        raise InputError(f"There are no winds for the days asked ({plural(len(report.waiting), 'day')}). On {date}, {why}.")
+        raise InputError(
+            f"There are no winds for the days asked ({plural(len(report.waiting), 'day')}). On {date}, {why}."
+        )
     if report.skipped and not any(key in update.ledger.orbits for key in update.listed):
         raise inputs.unreadable("orbit", report.skipped)
     raise InputError(_no_pixels(settings, update))
 
 
 def _no_pixels(settings: Settings, update: Update) -> str:
-    skipped = f" Another {plural(len(update.report.skipped), 'file')} could not be read." if update.report.skipped else ""
+    skipped = (
+        f" Another {plural(len(update.report.skipped), 'file')} could not be read." if update.report.skipped else ""
+    )
     return (
         f"No good pixel (quality of {settings.min_qa:g} or more, and passing the filters) lies in the region "
         f"{settings.box} {update.days}, in {plural(len(update.listed), 'orbit')}.{skipped}"

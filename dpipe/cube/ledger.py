@@ -100,7 +100,9 @@ class Ledger:
         self.cube = cube
         self.days = read_days(cube)
         self.orbits = Book(cube / "ledger/orbits", _month_flown, _encode_orbit, _decode_orbit)
-        self.winds: Book[tuple[Holding, ...]] = Book(cube / "ledger/winds", _month_held, _encode_holdings, _decode_holdings)
+        self.winds: Book[tuple[Holding, ...]] = Book(
+            cube / "ledger/winds", _month_held, _encode_holdings, _decode_holdings
+        )
         self.skipped: Book[str] = Book(cube / "ledger/skipped", lambda *_: "files", str, str)
         self.sources = read_page(cube / "ledger/sources.json")
         self._saved_sources = dict(self.sources)

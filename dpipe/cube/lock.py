@@ -47,7 +47,10 @@ class Lock:
 def writing(cube: Location) -> Iterator[Lock]:
     folder = cube / "ledger/lock"
     made = [path for path in (Path(folder.url), *Path(folder.url).parents) if cube.is_local and not path.exists()]
-    holder = _this_process() | {"token": uuid.uuid4().hex, "since": time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())}
+    holder = _this_process() | {
+        "token": uuid.uuid4().hex,
+        "since": time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime()),
+    }
     lock = _acquire(cube, folder, holder)
     done = threading.Event()
     renewer = threading.Thread(target=_renew, args=(lock, holder, done), daemon=True)
@@ -118,7 +121,12 @@ def _this_process() -> dict[str, Any]:
     # Containers can share a host's name, but not its view of processes.
     namespace = Path("/proc/self/ns/pid")
     machine = f"{socket.gethostname()} {os.readlink(namespace) if namespace.is_symlink() else ''}"
-    return {"host": socket.gethostname(), "machine": machine, "pid": os.getpid(), "born": psutil.Process().create_time()}
+    return {
+        "host": socket.gethostname(),
+        "machine": machine,
+        "pid": os.getpid(),
+        "born": psutil.Process().create_time(),
+    }
 
 
 def _is_alive(holder: dict[str, Any]) -> bool:

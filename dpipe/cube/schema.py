@@ -52,7 +52,10 @@ def documents(settings: Settings, days: DateRange, separator: str) -> dict[str, 
         root.create_array(f"{name}_bounds", data=bounds, chunks=(length, 2), dimension_names=(name, "bounds"), **common)
 
     chunk = (CHUNK[0], min(CHUNK[1], grid.ny), min(CHUNK[2], grid.nx))
-    shard = (SHARD[0], *(min(most, math.ceil(n / step) * step) for most, n, step in zip(SHARD[1:], grid.shape, chunk[1:])))
+    shard = (
+        SHARD[0],
+        *(min(most, math.ceil(n / step) * step) for most, n, step in zip(SHARD[1:], grid.shape, chunk[1:])),
+    )
     for name in settings.variables:
         root.create_array(
             name,

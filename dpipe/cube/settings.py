@@ -35,7 +35,11 @@ class Settings:
     @classmethod
     def from_json(cls, text: str) -> "Settings":
         table = json.loads(text)
-        typed = {"box": Box(*table["box"]), "wind_hours": tuple(table["wind_hours"]), "filters": Filters(**table["filters"])}
+        typed = {
+            "box": Box(*table["box"]),
+            "wind_hours": tuple(table["wind_hours"]),
+            "filters": Filters(**table["filters"]),
+        }
         return cls(**(table | typed))
 
     def to_json(self) -> str:
@@ -101,7 +105,11 @@ class Request:
     filters: Filters = Filters()  # noqa: RUF009
 
     def __post_init__(self) -> None:
-        for name, choices in (("gas", MOLAR_MASS), ("wind_height", (*HEIGHTS, PRODUCT_WINDS)), ("pressure", ("product", "era5"))):
+        for name, choices in (
+            ("gas", MOLAR_MASS),
+            ("wind_height", (*HEIGHTS, PRODUCT_WINDS)),
+            ("pressure", ("product", "era5")),
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, choose(name.replace("_", " "), getattr(self, name), choices))
         if self.min_qa is not None and not 0 <= self.min_qa <= 1:

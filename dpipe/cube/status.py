@@ -79,7 +79,9 @@ def _faults(cube: Location) -> dict[str, list[str]]:
     for name in store.settings.variables:
         short = [day for day in whole if found[name, day] != days[iso(day)].cells[name] and iso(day) not in explained]
         if short:
-            faults[f"a chunk of {name} is missing or altered, from {iso(short[0])} to {iso(short[-1])}"] = list(map(iso, short))
+            faults[f"a chunk of {name} is missing or altered, from {iso(short[0])} to {iso(short[-1])}"] = list(
+                map(iso, short)
+            )
     return faults
 
 

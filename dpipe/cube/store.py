@@ -41,16 +41,22 @@ class Store:
         if root is None:
             others = [name for name in location.children() if not name.startswith(".")]
             ledger = set((location / "ledger").children()) if "ledger" in others else set()
-            begun = "sources.json" in ledger or (others == ["ledger"] and all(n == "lock" or n[0] == "." for n in ledger))
+            begun = "sources.json" in ledger or (
+                others == ["ledger"] and all(n == "lock" or n[0] == "." for n in ledger)
+            )
             if others and not begun:
-                raise InputError(f"{location} is not a cube, and holds other files ({listing(others, 3)}). Choose another path.")
+                raise InputError(
+                    f"{location} is not a cube, and holds other files ({listing(others, 3)}). Choose another path."
+                )
             return None
         try:
             version = json.loads(root)["attributes"]["dpipe_format"]
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{location} is not a cube made by dpipe. Choose another path.") from None
         if version > FORMAT_VERSION:
-            raise InputError(f"{location} has format {version}, and this dpipe reads up to {FORMAT_VERSION}. Upgrade dpipe.")
+            raise InputError(
+                f"{location} has format {version}, and this dpipe reads up to {FORMAT_VERSION}. Upgrade dpipe."
+            )
         return cls(location, root)
 
     @classmethod
@@ -144,4 +150,6 @@ class Store:
         """Padded to whole shards, so that a shard at an edge is read and written like any other."""
         metadata = self.metadata[name]
         padded = [math.ceil(size / step) * step for size, step in zip(metadata["shape"], self.shard)]
-        return zarr.Array.from_dict(StorePath(self.location.store(read_only=read_only), name), metadata | {"shape": padded})
+        return zarr.Array.from_dict(
+            StorePath(self.location.store(read_only=read_only), name), metadata | {"shape": padded}
+        )

@@ -44,7 +44,14 @@ class Update:
         self, settings: Settings, ledger: Ledger, granules: list[Granule], sources: Sources, winds: WindIndex,
         days: DateRange, report: IngestReport,
     ) -> None:  # fmt: skip
-        self.settings, self.ledger, self.sources, self.winds, self.days, self.report = settings, ledger, sources, winds, days, report
+        self.settings, self.ledger, self.sources, self.winds, self.days, self.report = (
+            settings,
+            ledger,
+            sources,
+            winds,
+            days,
+            report,
+        )
         self.listed: dict[str, list[Granule]] = defaultdict(list)
         for granule in granules:
             if granule.days(settings.box).overlaps(days):
@@ -58,14 +65,20 @@ class Update:
 
     def unread(self) -> list[str]:
         """The listed orbits whose best files are not the ones that the ledger knows."""
-        return [key for key in self.listed if key not in self.ledger.orbits or self._best(key) != self.ledger.orbits[key].labels]
+        return [
+            key
+            for key in self.listed
+            if key not in self.ledger.orbits or self._best(key) != self.ledger.orbits[key].labels
+        ]
 
     def best_files(self, keys: list[str]) -> list[Granule]:
         return [each for key in keys for each in self._granules(key) if each.file.label in self._best(key)]
 
     def rehearse(self) -> None:
         """Read every new file and keep nothing, so that a bad one is found before anything is written."""
-        readings = engine.compute("Checking orbits", [engine.task(reading_of, each) for each in self._reads(self.unread())])
+        readings = engine.compute(
+            "Checking orbits", [engine.task(reading_of, each) for each in self._reads(self.unread())]
+        )
         self.report.skipped |= {name: cause for reading in readings for name, cause in reading.skipped.items()}
         self._stop_if_skipped()
 
@@ -89,7 +102,11 @@ class Update:
                 self.report.days += [iso(day) for day in entries]
                 self.report.pixels += sum(entry.pixels for entry in entries.values())
                 self.report.cells += sum(entry.cells.get("weight", 0) for entry in entries.values())
-            later = {key for key, task in self.gridded.items() if task is None or max(self.ledger.orbits[key].visits, default=0) > batch[-1]}
+            later = {
+                key
+                for key, task in self.gridded.items()
+                if task is None or max(self.ledger.orbits[key].visits, default=0) > batch[-1]
+            }
             self.gridded = {key: self.gridded[key] for key in later}
 
     def _stop_if_skipped(self) -> None:
@@ -161,7 +178,9 @@ class Update:
         recipe, winds = self.settings.recipe, []
         if recipe and visits:
             winds = recipe.inputs(self.winds, min(each.first for each in visits), max(each.last for each in visits))
-        return Day(WHOLE, {key: orbit.labels for key, orbit in orbits.items()}, winds, sum(each.pixels for each in visits))
+        return Day(
+            WHOLE, {key: orbit.labels for key, orbit in orbits.items()}, winds, sum(each.pixels for each in visits)
+        )
 
     def _is_stale(self, day: int) -> bool:
         """Whether a day should be made now. One that has no winds at all is set waiting, with no orbit read again."""
@@ -178,7 +197,10 @@ class Update:
 
     def _loses_nothing(self, day: int) -> bool:
         """A whole day stays as it is rather than lose an orbit whose file has gone."""
-        held, lost = self.ledger.days.get(iso(day)), {key for key in self.visitors[day] if self.gridded.get(key) is None}
+        held, lost = (
+            self.ledger.days.get(iso(day)),
+            {key for key in self.visitors[day] if self.gridded.get(key) is None},
+        )
         if held and lost and (held.state == WHOLE and lost & held.orbits.keys() or lost == self.visitors[day]):
             self._wait(day, "files that it was made from can no longer be read; give them again")
             return False
@@ -200,7 +222,9 @@ class Update:
         for group in groups:
             orbits = [self.gridded[key] for key in sorted(set().union(*(usable[day] for day in group)))]
             winds = self.winds.narrowed(recipe.useful if recipe else (), (group[0] - 1) * DAY, (group[-1] + 2) * DAY)
-            tasks.append(engine.task(finish_days, *orbits, days=group, settings=self.settings, winds=winds, winds_end=end))
+            tasks.append(
+                engine.task(finish_days, *orbits, days=group, settings=self.settings, winds=winds, winds_end=end)
+            )
         finished = engine.persist("Adding winds", tasks)
         entries, data = {}, {}
         for task, outcome in zip(finished, engine.compute("", [engine.task(outcome_of, each) for each in finished])):

@@ -92,11 +92,11 @@ def derivative(field: np.ndarray, weights: tuple[float, ...], axis: str, spacing
     return Operator.of([(0, n * (axis == "y"), n * (axis == "x"), rows * w / spacing) for n, w in steps])(field)
 
 
-def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, spacing: float) -> np.ndarray:
+def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, dx: float, dy: float) -> np.ndarray:
     """Divergence of the cross-wind diffusive flux for K = 1, on a flat grid, for a wind at `angle` radians from x."""
     sine, cosine = np.sin(angle), np.cos(angle)
-    xx, yy = (derivative(column, stencil.second, axis, spacing**2) for axis in "xy")
-    xy = derivative(derivative(column, stencil.first, "x", spacing), stencil.first, "y", spacing)
+    xx, yy = derivative(column, stencil.second, "x", dx**2), derivative(column, stencil.second, "y", dy**2)
+    xy = derivative(derivative(column, stencil.first, "x", dx), stencil.first, "y", dy)
     return sine**2 * xx - 2 * sine * cosine * xy + cosine**2 * yy
 
 
@@ -116,7 +116,11 @@ def _add_terms(total: np.ndarray, field: np.ndarray, offsets: np.ndarray, weight
                 if source < 0 or source >= ny or start >= stop:
                     out[:] = np.nan
                     break
-                weight, inner, neighbours = weights[term, j], out[start:stop], field[layer, source, start + di : stop + di]
+                weight, inner, neighbours = (
+                    weights[term, j],
+                    out[start:stop],
+                    field[layer, source, start + di : stop + di],
+                )
                 for i in range(len(inner)):
                     inner[i] += weight * neighbours[i]
                 for i in range(start):

@@ -12,7 +12,9 @@ MIN_BLOCKS = 6  # with fewer, the jackknife's own error passes a third
 
 
 @kernel
-def add_rows(block: np.ndarray, cell: np.ndarray, rows: np.ndarray, cells: int, square: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def add_rows(
+    block: np.ndarray, cell: np.ndarray, rows: np.ndarray, cells: int, square: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Add up rows that share a block and a cell. With `square`, the rows are samples, and a table is made of them."""
     terms = rows.shape[1]
     first = block.min() if len(block) else 0

@@ -144,8 +144,12 @@ def _read_layers(path: Path) -> list[tuple[dict[str, str], shapely.Geometry]]:
             if shape is None and path.suffix != ".geojson":
                 raise InputError(f"feature {number + 1} has no readable shape. The file may be cut short.")
             if shape is not None and polygons(shape):
-                values = {key: column[number] for key, column in zip(meta["fields"], columns) if key not in _KML_STYLING}
-                fields = {key: value.strip() for key, value in values.items() if isinstance(value, str) and value.strip()}
+                values = {
+                    key: column[number] for key, column in zip(meta["fields"], columns) if key not in _KML_STYLING
+                }
+                fields = {
+                    key: value.strip() for key, value in values.items() if isinstance(value, str) and value.strip()
+                }
                 rows.append((fields, repaired(_in_degrees(shape, meta["crs"]))))
     return rows
 
@@ -158,7 +162,9 @@ def _in_degrees(shape: shapely.Geometry, crs: str | None) -> shapely.Geometry:
         shape = shapely.transform(shape, to_degrees.transform, interleaved=False)
     lon, lat = np.abs(shapely.get_coordinates(shape)).T
     if not (lon.max() <= 360.001 and lat.max() <= 90.001):
-        raise InputError("its coordinates are not longitude then latitude in degrees. Give it its CRS, such as a .prj file.")
+        raise InputError(
+            "its coordinates are not longitude then latitude in degrees. Give it its CRS, such as a .prj file."
+        )
     return shape
 
 

@@ -77,7 +77,9 @@ def parse_region(spec: RegionLike) -> Region:
         return Region(path.stem, shapely.union_all([each.shape for each in features]))
     labels = list(dict.fromkeys([each.name for each in features] + [t for each in features for t in each.labels]))
     name = choose(f"feature of {path.name}:", feature, labels)
-    matches = [each for each in features if name.casefold() in {label.casefold() for label in (each.name, *each.labels)}]
+    matches = [
+        each for each in features if name.casefold() in {label.casefold() for label in (each.name, *each.labels)}
+    ]
     return Region(name, shapely.union_all([each.shape for each in matches]))
 
 

@@ -109,9 +109,17 @@ class Source:
     def ending(self, days: DateRange, last_day: int | None) -> str | None:
         """A note, if the archive's files stop well before the days do."""
         wanted = min(days.last, _today())
-        if not self.archive or not self.archive.instead or (last_day is not None and wanted - last_day <= self.archive.delay):
+        if (
+            not self.archive
+            or not self.archive.instead
+            or (last_day is not None and wanted - last_day <= self.archive.delay)
+        ):
             return None
-        holds = f"nothing {days}" if last_day is None else f"nothing after {iso(last_day)}, and days up to {iso(wanted)} were asked for"
+        holds = (
+            f"nothing {days}"
+            if last_day is None
+            else f"nothing after {iso(last_day)}, and days up to {iso(wanted)} were asked for"
+        )
         return f"The archive '{self.archive_name}' holds {holds}. {self.archive.instead}"
 
 

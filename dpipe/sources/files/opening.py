@@ -56,7 +56,13 @@ def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Contain
         handle = h5py.File(location.url, "r", locking=False) if location.is_local else pyfive.File(stream)
         return [Hdf5Container(stack.enter_context(handle), stream)]
     if kind == "netcdf3":
-        dataset = xr.open_dataset(_on_disk(location, stream, stack), engine="scipy", decode_cf=False, cache=False, create_default_indexes=False)
+        dataset = xr.open_dataset(
+            _on_disk(location, stream, stack),
+            engine="scipy",
+            decode_cf=False,
+            cache=False,
+            create_default_indexes=False,
+        )
         return [XarrayContainer(stack.enter_context(dataset))]
     if kind == "grib":
         return _open_grib(_on_disk(location, stream, stack))

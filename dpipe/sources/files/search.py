@@ -41,7 +41,9 @@ def find_files(place: Location) -> list[File]:
     files = list(_local(place.url) if place.is_local else _remote(place))
     if not files:
         there = os.path.isdir(place.url) if place.is_local else place.info()
-        raise InputError(f"There is no data file in {place}." if there else f"There is no such file, folder or bucket: {place}")
+        raise InputError(
+            f"There is no data file in {place}." if there else f"There is no such file, folder or bucket: {place}"
+        )
     return sorted(files, key=lambda file: file.location.url)
 
 
@@ -102,8 +104,10 @@ def _local_file(path: str) -> File:
 def _remote(place: Location) -> Iterator[File]:
     wild = any(mark in str(place) for mark in "*?[")
     info = None if "*" in str(place) else place.info()
-    if (not info or info["type"] != "file" or not place.name.lower().endswith(_DATA)) and not wild and any(
-        (place / mark).info() for mark in _STORE_MARKS
+    if (
+        (not info or info["type"] != "file" or not place.name.lower().endswith(_DATA))
+        and not wild
+        and any((place / mark).info() for mark in _STORE_MARKS)
     ):
         yield store_at(place)
     elif info and info["type"] == "file" and "html" not in str(info.get("mimetype")):

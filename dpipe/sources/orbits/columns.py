@@ -19,7 +19,9 @@ class Columns:
         shapes = {self.variable(field).shape for field in (product.latitude_corners, product.longitude_corners)}
         shape = shapes.pop()
         if shapes or shape[-1:] != (4,):
-            raise InputError(f"{product.latitude_corners} does not give four corners for each pixel; is the file gridded?")
+            raise InputError(
+                f"{product.latitude_corners} does not give four corners for each pixel; is the file gridded?"
+            )
         self.shape = _squeezed(shape[:-1])
         self.count = math.prod(self.shape)
         self.notes: set[str] = set()
@@ -42,7 +44,9 @@ class Columns:
             width = math.prod(shape[len(self.shape) :])
             return variable.raw().reshape(-1, width) if pixels is None else variable.raw_rows(pixels, width)
         if shape != self.shape[: len(shape)]:
-            raise InputError(f"{variable.name} has the shape {variable.shape}, which does not fit pixels of {self.shape}")
+            raise InputError(
+                f"{variable.name} has the shape {variable.shape}, which does not fit pixels of {self.shape}"
+            )
         pixels = np.arange(self.count) if pixels is None else pixels
         return variable.raw().reshape(-1, 1)[pixels // (self.count // math.prod(shape))]
 
@@ -64,7 +68,9 @@ class Columns:
             return self._instants(product.time, pixels)
         step = self.units(offset).partition(" since ")[0] if self.has(offset) else ""
         if converts(step, "s") and self.has(product.time):
-            return self._instants(product.time, pixels) + self.values(offset, pixels, None) * factor(step, "s", str(offset))
+            return self._instants(product.time, pixels) + self.values(offset, pixels, None) * factor(
+                step, "s", str(offset)
+            )
         if product.time_text and self.has(product.time_text):
             written = self._instants(product.time_text, pixels)
             if np.isfinite(written).any():
@@ -72,7 +78,9 @@ class Columns:
         ends = _from_text(np.array([self.file.attribute(f"time_coverage_{end}") for end in ("start", "end")]))
         if np.isnan(ends).any():
             raise InputError(f"its scanline times ({offset}) are missing or corrupt")
-        self.notes.add("Some files have corrupt scanline times. The middle of the orbit is used, which may be 30 minutes off.")
+        self.notes.add(
+            "Some files have corrupt scanline times. The middle of the orbit is used, which may be 30 minutes off."
+        )
         return np.full(len(pixels), ends.mean())
 
     def _instants(self, field: Field, pixels: np.ndarray) -> np.ndarray:

@@ -127,7 +127,10 @@ def read_pixels(file: Container, selection: Selection) -> Pixels:
     if not len(rows):
         return NO_PIXELS
 
-    fields = {"value": columns.values(product.value, rows, value_units(file, product)), "seconds": columns.seconds(rows)}
+    fields = {
+        "value": columns.values(product.value, rows, value_units(file, product)),
+        "seconds": columns.seconds(rows),
+    }
     wanted = {"altitude": "m", "albedo": None} | ({"u": "m s-1", "v": "m s-1"} if selection.needs_wind else {})
     for name, units in wanted.items():
         if columns.has(getattr(product, name)):
@@ -177,7 +180,9 @@ def _good_quality(columns: Columns, min_qa: float) -> np.ndarray:
     product = columns.product
     if product.quality is None or not columns.has(product.quality):
         if product.quality:
-            columns.notes.add(f"Some files have no quality variable ({product.quality}), so --min-qa cannot apply to them.")
+            columns.notes.add(
+                f"Some files have no quality variable ({product.quality}), so --min-qa cannot apply to them."
+            )
         return np.arange(columns.count)
     variable = columns.variable(product.quality)
     raw = columns.raw(variable, None)[:, 0]
@@ -205,7 +210,9 @@ def _dry_pressure(columns: Columns, rows: np.ndarray, needed: bool) -> np.ndarra
         if columns.has(product.water):
             pressure = pressure - GRAVITY * columns.values(product.water, rows, "kg m-2 of water")
         elif needed:
-            columns.notes.add("Some files have no water column. Surface pressure stands in for dry pressure, about 0.3% high.")
+            columns.notes.add(
+                "Some files have no water column. Surface pressure stands in for dry pressure, about 0.3% high."
+            )
     else:
         return None
     plausible = (pressure > 20_000) & (pressure < 120_000)

@@ -70,7 +70,9 @@ class Product:
         return marked or self.value.find(file) is not None
 
 
-_GEO, _INPUT, _DETAIL = (f"PRODUCT/SUPPORT_DATA/{group}/" for group in ("GEOLOCATIONS", "INPUT_DATA", "DETAILED_RESULTS"))
+_GEO, _INPUT, _DETAIL = (
+    f"PRODUCT/SUPPORT_DATA/{group}/" for group in ("GEOLOCATIONS", "INPUT_DATA", "DETAILED_RESULTS")
+)
 
 
 def _sentinel(gas: str, value: str) -> Product:

@@ -73,7 +73,9 @@ class _Dataset:
         plane = self._plane(name, time)
         rows, cols, weights = self.corners(lat, lon)
         rows, cols = rows - self.rows.start, cols - self.cols.start
-        weights = np.where((rows >= 0) & (rows < plane.shape[0]) & (cols >= 0) & (cols < plane.shape[1]), weights, np.nan)
+        weights = np.where(
+            (rows >= 0) & (rows < plane.shape[0]) & (cols >= 0) & (cols < plane.shape[1]), weights, np.nan
+        )
         nodes = plane.reshape(-1, plane.shape[2]).take(rows * plane.shape[1] + cols, axis=0, mode="clip")
         return np.einsum("cp,cpl->pl", weights, nodes)
 
@@ -133,7 +135,9 @@ class Fields:
         return values if name in ON_LEVELS else values[:, 0]
 
     def _holders(self, name: str, time: int) -> list[tuple[File, int]]:
-        entries = [(f, h) for f, h in self.index.entries if name in h.variables and (name == "ground" or h.times(time, time))]
+        entries = [
+            (f, h) for f, h in self.index.entries if name in h.variables and (name == "ground" or h.times(time, time))
+        ]
         entries.sort(key=lambda entry: entry[1].is_provisional(time))
         return [(file, holding.part) for file, holding in entries]
 

@@ -34,14 +34,18 @@ class Holding:
         step = int(np.diff(times).min()) if len(times) > 1 else 1
         runs = np.split(times, np.flatnonzero(np.diff(times) != step) + 1)
         provisional = era5.provisional_from if np.isfinite(era5.provisional_from) else None
-        return cls(part, tuple(era5.variables), tuple((int(r[0]), int(r[-1]), step) for r in runs if len(r)), provisional)
+        return cls(
+            part, tuple(era5.variables), tuple((int(r[0]), int(r[-1]), step) for r in runs if len(r)), provisional
+        )
 
     def times(self, start: float, end: float) -> list[int]:
         return [
             time
             for first, last, step in self.runs
             if first <= end and last >= start
-            for time in range(first + step * max(int(np.ceil((start - first) / step)), 0), int(min(last, end)) + 1, step)
+            for time in range(
+                first + step * max(int(np.ceil((start - first) / step)), 0), int(min(last, end)) + 1, step
+            )
         ]
 
     def is_provisional(self, time: float) -> bool:
@@ -70,7 +74,9 @@ class WindIndex:
     @cached_property
     def _ends(self) -> np.ndarray:
         """Each entry's first and last time. The ground's height is the same at every time."""
-        ends = [(-np.inf, np.inf) if h.variables == ("ground",) else (h.runs[0][0], h.runs[-1][1]) for _, h in self.entries]
+        ends = [
+            (-np.inf, np.inf) if h.variables == ("ground",) else (h.runs[0][0], h.runs[-1][1]) for _, h in self.entries
+        ]
         return np.array(ends, float).reshape(-1, 2)
 
     def narrowed(self, names: Collection[str], start: float = -np.inf, end: float = np.inf) -> "WindIndex":
@@ -93,7 +99,11 @@ class WindIndex:
 
     def describe(self, names: Collection[str]) -> str:
         first, last = self.span(names)
-        return f"the winds run from {iso(int(first // DAY))} to {iso(int(last // DAY))}" if first <= last else "there are no winds"
+        return (
+            f"the winds run from {iso(int(first // DAY))} to {iso(int(last // DAY))}"
+            if first <= last
+            else "there are no winds"
+        )
 
     def default_height(self) -> str:
         for height in ("layer", "100m", "10m"):

@@ -27,7 +27,9 @@ ON_LEVELS = {
     "z": ("z", "geopotential", "Z"),
     "t": ("t", "temperature", "T"),
 }
-_UNITS = {"sp": "Pa", "blh": "m", "tcwv": "kg m-2 of water"} | dict.fromkeys(("u", "v", "u10", "v10", "u100", "v100"), "m s-1")
+_UNITS = {"sp": "Pa", "blh": "m", "tcwv": "kg m-2 of water"} | dict.fromkeys(
+    ("u", "v", "u10", "v10", "u100", "v100"), "m s-1"
+)
 _LEVELS = ("pressure_level", "level", "isobaricInhPa", "plev", "model_level", "hybrid")
 HIGHEST_LEVEL = 30_000  # Pa: no boundary layer reaches it
 
@@ -39,13 +41,13 @@ class Era5:
         self._lat, self._lon = self._first("latitude", "lat"), self._first("longitude", "lon")
         self._time, self._level = self._first("valid_time", "time"), self._first(*_LEVELS)
         self.variables: dict[str, Variable] = {}
-        if not (self._lat and self._lon and self._time and len(self._lat.shape) == len(self._lon.shape) == 1):
-            return
-        plane = {*self._lat.dims, *self._lon.dims}
+        axes = [axis for axis in (self._lat, self._lon) if axis and len(axis.shape) == 1]
+        plane = {dim for axis in axes for dim in axis.dims}
+        self.is_gridded = self._time is not None and len(plane) == 2
         for table, wants_levels in ((SINGLE_LEVEL, False), (ON_LEVELS, True)):
             for name, spellings in table.items():
                 for variable in filter(None, map(self._first, spellings)):
-                    if len(plane) == 2 and plane <= set(variable.dims) and self._on_levels(variable) == wants_levels:
+                    if self.is_gridded and plane <= set(variable.dims) and self._on_levels(variable) == wants_levels:
                         self.variables.setdefault(name, variable)
 
     @cached_property
@@ -74,7 +76,9 @@ class Era5:
         if not converts(units, "Pa") and self._level.name == "level" and values.max() > 137:
             units = "hPa"  # there are only 137 model levels
         if not converts(units, "Pa"):
-            raise InputError("it holds model levels, which dpipe does not read; download pressure levels or 100 m winds")
+            raise InputError(
+                "it holds model levels, which dpipe does not read; download pressure levels or 100 m winds"
+            )
         return values * factor(units, "Pa", self._level.name)
 
     @cached_property
@@ -88,7 +92,11 @@ class Era5:
             series = np.moveaxis(variable.read(point), variable.dims.index("expver"), 0)
             early = np.isnan(series[self._versions == 1]).all(axis=0).reshape(-1)
         else:
-            early = self._versions == 5 if expver else np.array(int(variable.attribute("GRIB_experimentVersionNumber", 1)) == 5)
+            early = (
+                self._versions == 5
+                if expver
+                else np.array(int(variable.attribute("GRIB_experimentVersionNumber", 1)) == 5)
+            )
         return float(np.nanmin(np.where(early, self.seconds, np.inf)))
 
     def check(self) -> None:
@@ -111,14 +119,23 @@ class Era5:
         time_dims = [dim for dim in self._time_dims if dim in variable.dims]
         if len(time_dims) == 1:
             unbroken = steps[-1] - steps[0] == len(steps) - 1
-            values = self._read(variable, index | {time_dims[0]: slice(steps[0], steps[-1] + 1) if unbroken else steps}, time_dims, level_dims)
+            values = self._read(
+                variable,
+                index | {time_dims[0]: slice(steps[0], steps[-1] + 1) if unbroken else steps},
+                time_dims,
+                level_dims,
+            )
         else:  # GRIB may split time into a start and a step, and an invariant field has no time at all
             places = np.transpose(np.unravel_index(steps, self._time.shape)) if time_dims else [()] * len(steps)
             indices = [{dim: slice(n, n + 1) for dim, n in zip(time_dims, place)} for place in places]
             values = np.concatenate([self._read(variable, index | each, [], level_dims) for each in indices])
         if name in ("z", "ground"):
             return values * (factor(variable.units, "m", variable.name) if variable.units else 1 / GRAVITY)
-        return values * factor(variable.units, _UNITS[name], variable.name) if name in _UNITS and variable.units else values
+        return (
+            values * factor(variable.units, _UNITS[name], variable.name)
+            if name in _UNITS and variable.units
+            else values
+        )
 
     @cached_property
     def low_levels(self) -> slice:
@@ -156,8 +173,10 @@ class Era5:
         return next(filter(None, (self.file.get(name) for name in names if name in self._names)), None)
 
     def _on_levels(self, variable: Variable) -> bool:
-        return self._level is not None and set(self._level.dims) <= set(variable.dims) and (
-            bool(self._level.dims) or any(variable.name in spellings for spellings in ON_LEVELS.values())
+        return (
+            self._level is not None
+            and set(self._level.dims) <= set(variable.dims)
+            and (bool(self._level.dims) or any(variable.name in spellings for spellings in ON_LEVELS.values()))
         )
 
     def _stated(self, attribute: str) -> float | None:

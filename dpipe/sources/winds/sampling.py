@@ -143,7 +143,9 @@ def _heights(
     own_pressure = fields.at("sp", time, lat, lon) if "sp" in held else unknown
     own_ground = fields.at("ground", time, lat, lon) if "ground" in held else unknown
     ground = np.where(np.isnan(own_ground) & np.isnan(own_pressure), altitude, own_ground)
-    heights = fields.at("z", time, lat, lon) - ground[:, None] if "z" in held else np.full((len(lat), len(levels)), np.nan)
+    heights = (
+        fields.at("z", time, lat, lon) - ground[:, None] if "z" in held else np.full((len(lat), len(levels)), np.nan)
+    )
 
     if (lacking := np.isnan(heights).all(axis=1)).any():
         surface = own_pressure

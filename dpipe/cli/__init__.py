@@ -1,0 +1,39 @@
+"""The command line: parse, call, print. Nothing heavy is imported until a command runs."""
+
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from cyclopts import CycloptsError
+
+from dpipe.cli.commands import app
+from dpipe.cli.config import with_config
+from dpipe.cli.terminal import plain_warnings, say
+from dpipe.errors import InputError, reason
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    sys.exit(run(sys.argv[1:] if arguments is None else arguments))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        with plain_warnings():
+            command, bound, _ = app.parse_args(with_config(list(arguments)), print_error=False, exit_on_error=False)
+            return int(command(*bound.args, **bound.kwargs) or 0)
+    except (InputError, CycloptsError) as error:
+        say(f"Error: {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("Interrupted. Whole days are kept, and the same command carries on from there.")
+        return INTERRUPTED
+    except Exception as error:
+        if not isinstance(error, OSError | MemoryError) and not type(error).__module__.startswith("distributed"):
+            raise
+        say(
+            f"Error: the machine or the cluster failed ({reason(error)}). Whole days are kept, so run the command again."
+        )
+        return FAILED

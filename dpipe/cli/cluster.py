@@ -1,0 +1,79 @@
+"""Where a command's graphs run: threads, a local cluster, or someone's scheduler."""
+
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from dpipe import engine
+from dpipe.cli.flags import RunFlags
+from dpipe.cli.terminal import progress_bars, say
+from dpipe.errors import InputError, plural, reason
+from dpipe.storage import without_secrets
+
+WORTH_A_CLUSTER = 15  # core-seconds of work; starting one takes a few
+CONNECT_SECONDS = 10
+WORKER_SECONDS = 900  # a batch queue or an autoscaler may be slow to give the first
+
+
+@contextmanager
+def computing(flags: RunFlags) -> Iterator[None]:
+    if flags.scheduler and flags.workers is not None:
+        raise InputError("Give --workers or --scheduler, not both.")
+    if flags.workers is not None and not 1 <= flags.workers <= 1024:
+        raise InputError(f"--workers must be from 1 to 1024, not {flags.workers}.")
+    with ExitStack() as stack:
+
+        def prepare(core_seconds: float) -> None:
+            gains = core_seconds > WORTH_A_CLUSTER and CPU_COUNT > 1
+            if engine.client() is None and (flags.workers or gains):
+                _start(flags.workers or CPU_COUNT, stack)
+
+        if flags.scheduler:
+            _connect(flags.scheduler, stack)
+        token = engine.host.set(engine.Host(stack.enter_context(progress_bars()), prepare))
+        stack.callback(engine.host.reset, token)
+        yield
+
+
+def storage_options(flags: RunFlags) -> dict[str, Any]:
+    options = {}
+    for number, pair in enumerate(flags.storage_option, 1):
+        key, equals, value = pair.partition("=")
+        if not equals:  # it may be a secret, so it is not repeated
+            raise InputError(f"Storage option {number} is not of the form KEY=VALUE.")
+        try:
+            parsed = json.loads(value.lower() if value.lower() in ("true", "false") else value)
+        except ValueError:
+            parsed = value
+        options[key.strip()] = value if key.endswith(("key", "secret", "password")) else parsed
+    return options
+
+
+def _start(workers: int, stack: ExitStack) -> None:
+    """Processes of one thread each, since reading HDF5 metadata holds the interpreter's lock."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port 8787")
+        cluster = LocalCluster(
+            n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:8787", silence_logs=logging.CRITICAL
+        )
+    client = stack.enter_context(Client(stack.enter_context(cluster)))
+    say(f"Local cluster of {plural(workers, 'worker')}. Dashboard: {client.dashboard_link}")
+
+
+def _connect(address: str, stack: ExitStack) -> None:
+    try:
+        client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No dask scheduler answers at {without_secrets(address)} ({reason(error)}). Check the address."
+        ) from None
+    if not client.nthreads():
+        say("The scheduler has no worker yet. Waiting for one…")
+        client.wait_for_workers(1, timeout=WORKER_SECONDS)
+    say(f"Scheduler with {plural(len(client.nthreads()), 'worker')}. Dashboard: {client.dashboard_link}")

@@ -1,0 +1,175 @@
+"""The commands. Each imports what it needs as it runs, which keeps `--help` quick."""
+
+from typing import Annotated
+
+from cyclopts import App, Parameter
+
+from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, Regions, RunFlags, Several
+
+app = App(
+    name="dpipe",
+    help="Emission maps and basin budgets from satellite methane observations.",
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+)
+_INGEST, _ESTIMATE, _DATES, _RUN = IngestFlags(), EstimateFlags(), DateFlags(), RunFlags()
+
+
+@app.command(sort_key=0)
+def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, where: RunFlags = _RUN) -> int:
+    """Simulate a year over a basin of known emission, and estimate it from the files.
+
+    Parameters
+    ----------
+    out: Folder for the simulated files and the results.
+    seed: Chooses the weather, the terrain and the noise.
+    days: Length of the simulation.
+    """
+    from dpipe.cli.demo import run_demo
+
+    return run_demo(out, seed, days, where)
+
+
+@app.command(sort_key=1)
+def run(
+    *, out: str, region: Regions = [], dry_run: bool = False,
+    ingest: IngestFlags = _INGEST, estimate: EstimateFlags = _ESTIMATE, dates: DateFlags = _DATES, where: RunFlags = _RUN,
+) -> int:  # fmt: skip
+    """Ingest into OUT/cube.zarr, then estimate.
+
+    Parameters
+    ----------
+    out: Folder or URL for the cube and the results.
+    region: A name such as permian, a box W,S,E,N, or FILE[:FEATURE]. May be repeated.
+    dry_run: Only tell the files and bytes that would be read.
+    """
+    from dpipe.cli.pipeline import Pipeline
+
+    return Pipeline(f"{out.rstrip('/')}/cube.zarr", region, dates, where).run(ingest, estimate, out, dry_run)
+
+
+@app.command(sort_key=2)
+def ingest(
+    cube: str, /, *, region: Regions = [], dry_run: bool = False,
+    flags: IngestFlags = _INGEST, dates: DateFlags = _DATES, where: RunFlags = _RUN,
+) -> int:  # fmt: skip
+    """Grid orbit files and their winds into a cube.
+
+    Parameters
+    ----------
+    cube: Path or URL of the cube, new or existing.
+    region: A box W,S,E,N, taken as given, or a name or FILE[:FEATURE], to which 2° are added.
+    dry_run: Only tell the files and bytes that would be read.
+    """
+    from dpipe.cli.pipeline import Pipeline
+
+    return Pipeline(cube, region, dates, where).run(flags, None, None, dry_run)
+
+
+@app.command(sort_key=3)
+def estimate(
+    cube: str,
+    /,
+    *,
+    out: str,
+    region: Regions = [],
+    flags: EstimateFlags = _ESTIMATE,
+    dates: DateFlags = _DATES,
+    where: RunFlags = _RUN,
+) -> int:
+    """Make maps, budgets, hotspots and a report from a cube.
+
+    Parameters
+    ----------
+    cube: Path or URL of the cube.
+    out: Folder or URL for the results.
+    region: A name such as permian, a box W,S,E,N, or FILE[:FEATURE]. May be repeated. By default, the whole cube.
+    """
+    from dpipe.cli.pipeline import Pipeline
+
+    return Pipeline(cube, region, dates, where).run(None, flags, out)
+
+
+@app.command(sort_key=4)
+def refresh(
+    cube: str, /, *, out: str | None = None, region: Regions = [], dry_run: bool = False,
+    flags: EstimateFlags = _ESTIMATE, dates: DateFlags = _DATES, where: RunFlags = _RUN,
+) -> int:  # fmt: skip
+    """Bring a cube up to date from the sources that it remembers.
+
+    Parameters
+    ----------
+    cube: Path or URL of the cube.
+    out: Also renew the results there, with the flags that made them unless others are given.
+    region: Regions of the results, as for estimate.
+    dry_run: Only tell the files and bytes that would be read.
+    """
+    from dpipe.cli.pipeline import Pipeline
+
+    return Pipeline(cube, region, dates, where).refresh(flags, out, dry_run)
+
+
+@app.command(sort_key=5)
+def status(cube: str, /, *, json: bool = False, verify: bool = False, where: RunFlags = _RUN) -> int:
+    """Show a cube's settings, coverage, gaps and waiting days.
+
+    Parameters
+    ----------
+    cube: Path or URL of the cube.
+    json: Print JSON, for monitoring.
+    verify: Read every chunk, and mark the days of a missing or damaged one for the next refresh.
+    """
+    from dpipe.cli.status import show_status
+
+    return show_status(cube, json, verify, where)
+
+
+@app.command(sort_key=6)
+def inspect(
+    *files: str, product: str | None = None, gas: str | None = None, variable: str | None = None, where: RunFlags = _RUN
+) -> int:
+    """Say what dpipe takes each file for, and what it would use from it.
+
+    Parameters
+    ----------
+    files: Orbit, wind or outline files, or folders of them.
+    product: A TOML file that describes the orbit files.
+    gas: The gas to look for.
+    variable: The variable to look for.
+    """
+    from dpipe.cli.inspect import inspect_files
+
+    return inspect_files(files, product, gas, variable, where)
+
+
+@app.command(sort_key=7)
+def study(
+    name: str, /, *, out: str,
+    cube: str | None = None, region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    zones: str | None = None, background: str | None = None,
+    scenes: int | None = None, scenario: Several = [], where: RunFlags = _RUN,
+) -> int:  # fmt: skip
+    """Redo an experiment of the paper, or validate the methods.
+
+    Parameters
+    ----------
+    name: plumes, diffusion, gaps, diffusivity, all (those four), basin or validation.
+    out: Folder for the figures and NAME.csv.
+    cube: For basin, the cube.
+    region: For basin, the region.
+    zones: For basin, an outline file of sub-regions.
+    background: For basin, low (the default), all (the paper's) or none.
+    scenes: For validation, scenes in each ensemble. 100 by default.
+    scenario: For validation, run only these.
+    """
+    from dpipe.cli.studies import run_study
+
+    given = {
+        "cube": cube,
+        "region": region,
+        "zones": zones,
+        "background": background,
+        "scenes": scenes,
+        "scenario": scenario or None,
+    }
+    return run_study(name, out, {key: value for key, value in given.items() if value is not None}, where)

@@ -1,0 +1,70 @@
+"""`--config FILE.toml`, turned into the flags that it stands for."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags
+from dpipe.errors import InputError
+from dpipe.text import read_toml
+
+INGEST, ESTIMATE, SHARED = (
+    {each.name for group in groups for each in fields(group)}
+    for groups in ([IngestFlags], [EstimateFlags], [DateFlags, RunFlags])
+)
+SHARED = SHARED - {"config"} | {"region"}
+# One file serves every command, and each takes the keys that are its own.
+KEYS = {
+    "run": INGEST | ESTIMATE | SHARED | {"out", "dry_run"},
+    "ingest": INGEST | SHARED | {"dry_run"},
+    "estimate": ESTIMATE | SHARED | {"out"},
+    "refresh": ESTIMATE | SHARED | {"out", "dry_run"},
+}
+_INPUT_PATHS = ("orbits", "winds", "region", "zones", "product", "inventory")
+
+
+def with_config(arguments: list[str]) -> list[str]:
+    given = {word.partition("=")[0]: n for n, word in enumerate(arguments) if word.startswith("--")}
+    if "--config" not in given or arguments[0] not in KEYS:
+        return arguments
+    place = given["--config"]
+    named = arguments[place].partition("=")[2] or "".join(arguments[place + 1 : place + 2])
+    path = Path(named).expanduser()
+    extra = []
+    for key, value in read_toml(path, sorted(KEYS["run"])).items():
+        flag = "--" + key.replace("_", "-")
+        if key in KEYS[arguments[0]] and flag not in given and value is not False:
+            words = [_beside(path, word) if key in _INPUT_PATHS else word for word in _words(key, value, path)]
+            extra += [flag] if value is True else [f"{flag}={word}" for word in words]
+    return arguments + extra
+
+
+def _words(key: str, value: Any, path: Path) -> list[str]:
+    if isinstance(value, dict):
+        if key != "storage_option":
+            raise InputError(f"{path}: {key} takes a value, not a table.")
+        nested = {
+            f"{role}.{name}": each
+            for role, table in value.items()
+            if isinstance(table, dict)
+            for name, each in table.items()
+        }
+        flat = {name: each for name, each in value.items() if not isinstance(each, dict)} | nested
+        return [f"{name}={each if isinstance(each, str) else json.dumps(each)}" for name, each in flat.items()]
+    if not isinstance(value, list):
+        return [str(value).strip()]
+    if all(isinstance(each, int | float) for each in value):  # a box, or hours
+        return [",".join(map(str, value))]
+    return [word for each in value for word in _words(key, each, path)]
+
+
+def _beside(config: Path, word: str) -> str:
+    """A relative input lies beside the config file if it is there, and else in the working folder."""
+    first = Path(word.partition(":")[0]).parts[:1]
+    is_there = (
+        first
+        and "://" not in word
+        and (any(config.parent.glob(first[0])) if "*" in first[0] else (config.parent / first[0]).exists())
+    )
+    return str(config.parent / word) if is_there and word != "product" else word

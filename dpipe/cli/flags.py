@@ -1,0 +1,99 @@
+"""The flags, in the groups that commands share. A config file's keys are these names."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from cyclopts import Parameter
+
+Several = Annotated[list[str], Parameter(consume_multiple=True, show_default=False)]
+Regions = Annotated[list[str], Parameter(allow_leading_hyphen=True, show_default=False)]
+
+
+@Parameter(name="*", group="Ingest")
+@dataclass(frozen=True)
+class IngestFlags:
+    orbits: Several = field(default_factory=list)
+    """Files, folders, globs or URLs, or an archive: meeo (the default), cdse or blended."""
+    winds: Several = field(default_factory=list)
+    """ERA5 files, folders, globs or URLs; an archive, arco (the default) or ncar; or product, the orbits' own 10 m wind."""
+    resolution: float | None = None
+    """Cell size in degrees. 0.2 by default."""
+    gas: str | None = None
+    """ch4, no2, co, so2 or hcho. By default, what the files hold."""
+    variable: str | None = None
+    """Another of the product's variables to grid."""
+    min_qa: float | None = None
+    """Lowest quality kept, from 0 to 1. 0.5 by default, and 0.75 for NO2."""
+    wind_height: str | None = None
+    """layer, 100m, 10m or pbl. By default the first that the files hold, and 100m from an archive."""
+    wind_hours: str | None = None
+    """Fixed UTC hours, such as 17,18,19, in place of the three up to the overpass."""
+    pressure: str | None = None
+    """Where dry pressure comes from: product (the default) or era5."""
+    product: str | None = None
+    """A TOML file that describes another Level 2 product."""
+    min_albedo: float | None = None
+    """Lowest surface albedo kept."""
+    max_albedo: float | None = None
+    """Highest surface albedo kept."""
+    max_blended_albedo: float | None = None
+    """Highest 2.4 × NIR − 1.13 × SWIR albedo kept, against snow."""
+    max_aerosol: float | None = None
+    """Highest aerosol optical thickness kept."""
+    drop_water: bool = False
+    """Drop pixels that are partly or wholly water."""
+    drop_glint: bool = False
+    """Drop pixels of open water, which are seen in sun glint."""
+    strict: bool = False
+    """Stop at a bad file, rather than skip it."""
+
+
+@Parameter(name="*", group="Estimate")
+@dataclass(frozen=True)
+class EstimateFlags:
+    zones: str | None = None
+    """An outline file. Each of its features gets a row of its own."""
+    method: Several = field(default_factory=list)
+    """e2 (the default), e1 or gradient. May be repeated."""
+    period: str | None = None
+    """all (the default), year, season or month."""
+    order: int | None = None
+    """Order of the stencil: 4 (the default) or 2."""
+    background: str | None = None
+    """low (the default), all or none."""
+    diffusion: float | None = None
+    """Diffusivity K in m²/s, whose isotropic term is subtracted."""
+    min_wind: float | None = None
+    """Leave out observations in winds below this, in m/s."""
+    min_days: int | None = None
+    """Days that a cell needs in a period. 1 by default."""
+    lifetime: float | None = None
+    """Chemical lifetime in hours, for NO2."""
+    nox_ratio: float | None = None
+    """NOx ÷ NO2, such as 1.32."""
+    inventory: str | None = None
+    """FILE or FILE:VARIABLE, a gridded inventory in NetCDF to show beside each budget."""
+    format: Several = field(default_factory=list)
+    """Also write the maps as netcdf or geotiff. May be repeated."""
+
+
+@Parameter(name="*", group="Dates")
+@dataclass(frozen=True)
+class DateFlags:
+    start: str | None = None
+    """First day, YYYY-MM-DD."""
+    end: str | None = None
+    """Last day, inclusive."""
+
+
+@Parameter(name="*", group="Where it runs")
+@dataclass(frozen=True)
+class RunFlags:
+    workers: int | None = None
+    """Start a local cluster of this many processes. By default, one starts if the job is large."""
+    scheduler: str | None = None
+    """Address of a running dask scheduler."""
+    storage_option: Annotated[list[str], Parameter(show_default=False)] = field(default_factory=list)
+    """KEY=VALUE for fsspec. Prefix the key with orbits., winds., cube. or out. for that place alone."""
+    config: str | None = None
+    """A TOML file of these flags. Flags that are given too override it."""

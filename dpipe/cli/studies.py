@@ -1,0 +1,43 @@
+"""`dpipe study`."""
+
+from importlib import import_module
+from typing import Any
+
+from dpipe import engine
+from dpipe.cli.cluster import computing, storage_options
+from dpipe.cli.flags import RunFlags
+from dpipe.cli.terminal import show, show_table
+from dpipe.cube.reader import open_cube
+from dpipe.errors import InputError, choose, listing
+from dpipe.report.folder import Folder
+from dpipe.storage import Location, options_for
+from dpipe.studies.output import Study
+
+PAPER = ("plumes", "diffusion", "gaps", "diffusivity")
+FLAGS = {"basin": {"cube", "region", "zones", "background"}, "validation": {"scenes", "scenario"}}
+CORE_SECONDS = {"gaps": 60, "validation": 1500}
+
+
+def run_study(name: str, out: str, flags: dict[str, Any], where: RunFlags) -> int:
+    name = choose("study", name, (*PAPER, "all", *FLAGS))
+    if foreign := flags.keys() - FLAGS.get(name, set()):
+        raise InputError(f"The study '{name}' takes no {listing(f'--{flag}' for flag in sorted(foreign))}.")
+    if flags.get("scenes", 2) < 2:
+        raise InputError("--scenes must be 2 or more.")
+    if name == "basin":
+        if not {"cube", "region"} <= flags.keys():
+            raise InputError("The study 'basin' needs --cube and --region.")
+        flags["cube"] = open_cube(flags["cube"], storage_options(where))
+    names = PAPER if name == "all" else (name,)
+    study = Study(Folder(Location.of(out, options_for("out", storage_options(where)))))
+    study.folder.check(f"{each}.csv" for each in names)
+    with computing(where):
+        engine.expect(sum(CORE_SECONDS.get(each, 0) for each in names))
+        for each in names:
+            table = import_module(f"dpipe.studies.{each}").run(study, **flags)
+            show(f"\n{each}" + ("" if each == "basin" else " (simulated)"))
+            show_table([str(column) for column in table], table.values.tolist())
+    if table.iloc[:, 0].astype(str).str.startswith("published").any():
+        show("Rates are in Tg/yr. Rows named published are the values of Roberts et al. (2023), not dpipe's.")
+    show(f"\nWrote the figures, and the numbers behind them, in {study.folder.location}")
+    return 0

@@ -1,0 +1,90 @@
+"""Results go to standard output, and progress and warnings to standard error. Users' text is never taken for markup."""
+
+import math
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from dpipe.errors import DpipeWarning
+
+
+def say(message: str) -> None:
+    print(_printable(message), file=sys.stderr, flush=True)
+
+
+def show(message: str) -> None:
+    print(_printable(message), flush=True)
+
+
+def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Aligned plain text, with text to the left and numbers to the right."""
+    cells = [list(columns), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    texts = [isinstance(value, str) for value in rows[0]] if rows else [True] * len(columns)
+    for line in cells:
+        show("  ".join(cell.ljust(n) if text else cell.rjust(n) for cell, n, text in zip(line, widths, texts)).rstrip())
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Each of dpipe's warnings once, as one line."""
+    told: set[str] = set()
+    with warnings.catch_warnings():
+        ordinary = warnings.showwarning
+
+        def tell(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if not issubclass(category, DpipeWarning):
+                ordinary(message, category, *where)
+            elif str(message) not in told:
+                told.add(str(message))
+                say(f"Warning: {message}")
+
+        warnings.simplefilter("always", DpipeWarning)
+        warnings.showwarning = tell  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for the stage at work on a terminal. In a log, one line as each stage first starts."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    console, stages = Console(stderr=True), set()
+    bars = Progress(
+        "{task.description}",
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar = bars.add_task("")
+
+    def update(label: str, done: int, total: int) -> None:
+        if console.is_terminal:
+            bars.update(bar, description=label, completed=done, total=total)
+            bars.start() if done < total else bars.stop()
+        elif label not in stages:
+            stages.add(label)
+            say(f"{label}…")
+
+    try:
+        yield update
+    finally:
+        if console.is_terminal:
+            bars.stop()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.4g}"
+    return str(value).replace("\n", " ")
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)

@@ -1,0 +1,62 @@
+"""Writing a lazy map to Zarr inside the estimate's own graph."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.storage import MemoryStore
+
+from dpipe.storage import Location
+
+ROOT = "zarr.json"
+
+
+class MapStore:
+    """The root is written last, so a map that a crash left half written does not open."""
+
+    def __init__(self, location: Location, maps: xr.Dataset) -> None:
+        self.location = location
+        self.maps = maps.chunk({dim: sizes[0] for dim, sizes in maps.chunksizes.items()}).assign_coords(maps.coords)
+        self._objects: dict[str, Any] = {}
+
+    def begin(self) -> list[da.Array]:
+        """Lay out the store, and return arrays that write its chunks when computed."""
+        blank = {
+            name: da.empty(each.shape, dtype=each.dtype, chunks=each.chunks)
+            for name, each in self.maps.data_vars.items()
+        }
+        self.maps.copy(data=blank).to_zarr(MemoryStore(self._objects), compute=False, consolidated=True)
+        (self.location / ROOT).remove()
+        self.location.remove()
+        for key, value in self._objects.items():
+            if key != ROOT:
+                (self.location / key).write(value.to_bytes())
+        return [
+            da.map_blocks(
+                partial(_write, self.location, str(name)),
+                each.data,
+                chunks=(1, 1, 1),
+                meta=np.empty((0, 0, 0), bool),
+                token="write",
+            )
+            for name, each in self.maps.data_vars.items()
+        ]
+
+    def finish(self) -> xr.Dataset:
+        """The map as stored, lazily and without dask."""
+        (self.location / ROOT).write(self._objects[ROOT].to_bytes())
+        return self.location.attempt(
+            lambda: xr.open_zarr(self.location.store(read_only=True), chunks=None, decode_coords="all")
+        )
+
+
+def _write(location: Location, name: str, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    location.attempt(
+        lambda: zarr.open_array(location.store(), path=name, mode="r+", zarr_format=3).set_block_selection(
+            block_id, block
+        )
+    )
+    return np.ones((1, 1, 1), bool)

@@ -1,0 +1,47 @@
+"""Everything that an estimate writes."""
+
+import warnings
+from collections.abc import Sequence
+
+from dpipe.analysis.estimate import Estimate, Results
+from dpipe.errors import InputError, choose
+from dpipe.report import tables
+from dpipe.report.exports import FORMATS
+from dpipe.report.folder import Folder, file_name
+from dpipe.report.map_store import MapStore
+from dpipe.report.page import Provenance, render
+
+TABLES = ["budget.csv", "hotspots.csv", "hotspots.geojson", "warnings.csv", "report.html"]
+
+
+def map_stem(region: str) -> str:
+    return f"maps/{file_name(region)}"
+
+
+def write_results(estimate: Estimate, folder: Folder, formats: Sequence[str], provenance: Provenance) -> Results:
+    stems = [map_stem(plan.name) for plan in estimate.plans]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        raise InputError("Two regions have names that differ only in punctuation, and their maps would share a file.")
+    chosen = [FORMATS[choose("format", name, FORMATS)] for name in formats]
+    exports = [
+        {name: (each, variable) for each in chosen for name, variable in each.files(stem, plan.maps).items()}
+        for stem, plan in zip(stems, estimate.plans)
+    ]
+    folder.claim([*TABLES, *(f"{stem}.zarr" for stem in stems), *(name for files in exports for name in files)])
+
+    stores = [MapStore(folder.location / f"{stem}.zarr", plan.maps) for stem, plan in zip(stems, estimate.plans)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        writes = [array for store in stores for array in store.begin()]
+    results = estimate.compute(with_hotspots=True, alongside=writes)
+    maps = [store.finish() for store in stores]
+
+    folder.write("budget.csv", tables.csv(results.budget))
+    folder.write("hotspots.csv", tables.csv(results.hotspots))
+    folder.write("hotspots.geojson", tables.geojson(results.hotspots))
+    folder.write("warnings.csv", tables.csv(results.warnings))
+    for files, stored in zip(exports, maps):
+        for name, (each, variable) in files.items():
+            folder.write(name, each.encode(stored, variable))
+    folder.write("report.html", render(estimate, results, maps, provenance).encode())
+    return results

@@ -1,0 +1,1 @@
+"""Plumes, scenes and files whose emission is known."""

@@ -1,0 +1,106 @@
+"""The paper's case study on any cube: Tables 1 to 3, Figs. 9 and 10, and the effect of diffusion."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dpipe import engine
+from dpipe.analysis.budgets import Zones
+from dpipe.analysis.cautions import correlation, moments
+from dpipe.analysis.estimate import Estimate
+from dpipe.analysis.options import Options
+from dpipe.analysis.plan import RegionPlan
+from dpipe.kernels.physics import TG_PER_YEAR
+from dpipe.report.figures import colour_limit, draw_map
+from dpipe.studies.output import Study
+
+STRONGEST_DIFFUSION = 400.0  # m² s-1
+# Roberts et al. (2023), Tables 2 and 3, in Tg yr-1: these are the paper's values, not dpipe's.
+PUBLISHED = pd.DataFrame(
+    [
+        ("2019", 3.06, 0.66, 1.45, 0.31, 3.10, 1.84, 0.31, 0.2937, 0.7329, 0.8953),
+        ("2020", 2.39, 0.55, 1.25, 0.30, 2.37, 1.20, 1.16, 0.3768, 0.9819, 1.0),
+        ("2021", 2.67, 0.54, 1.75, 0.26, 2.61, 1.63, 0.92, 0.4115, 0.9892, 0.9964),
+    ],
+    columns=[
+        "period", "e2_order4", "e2_order4_sigma_propagated", "e1_order4", "e1_order4_sigma_propagated", "e2_order2",
+        "e1_order2", "e2_minus_e1_shared", "daily_coverage", "e1_order4_map_coverage", "e1_order2_map_coverage",
+    ],
+).set_index("period").add_prefix("published_")  # fmt: skip
+_SHOWN = ("e2_order4", "e1_order4", "e2_order2", "e1_order2", "e2_minus_e1_shared", "daily_coverage")
+
+
+def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, background: str = "low") -> pd.DataFrame:
+    yearly = Options(period="year", background=background)
+    variants = {
+        "order4": yearly,
+        "order2": replace(yearly, order=2),
+        "k400": replace(yearly, diffusion=STRONGEST_DIFFUSION),
+    }
+    estimates = {name: Estimate(cube, [region], ("e2", "e1"), options, zones) for name, options in variants.items()}
+    plan, whole = (
+        estimates["order4"].plans[0],
+        Estimate(cube, [region], ("e2", "e1"), Options(background=background)).plans[0],
+    )
+    budgets = {name: each.compute().budget.set_index(["zone", "period", "method"]) for name, each in estimates.items()}
+    years, overall = engine.compute("Mapping", [plan.maps, whole.maps])
+
+    table = pd.DataFrame(index=budgets["order4"].index.droplevel("method").unique())
+    for name in ("order4", "order2"):
+        for method in ("e2", "e1"):
+            rows = budgets[name].xs(method, level="method")
+            table[f"{method}_{name}"] = rows.tg_per_year
+            for column in ("sigma", "sigma_propagated", "map_coverage"):
+                table[f"{method}_{name}_{column}"] = rows[column]
+    table["daily_coverage"] = rows.daily_coverage
+    table["e2_change_from_k400"] = budgets["k400"].xs("e2", level="method").tg_per_year / table.e2_order4 - 1
+    areas = _areas(plan)
+    shared = [(zone, years.isel(time=plan.means.periods.labels.index(period))) for zone, period in table.index]
+    table["e2_minus_e1_shared"] = [_difference(maps, areas[zone]) for zone, maps in shared]
+    table["map_correlation"] = [_correlation(maps, areas[zone]) for zone, maps in shared]
+    table = table.reset_index()
+    table.insert(0, "region", plan.name)
+    if "permian" in plan.name.casefold() and table.period.isin(PUBLISHED.index).any():
+        table = table.join(PUBLISHED, on="period")
+        table.loc[table.zone != "", PUBLISHED.columns] = np.nan
+
+    study.table("basin", table)
+    _figures(study, overall.isel(time=0), _correlation(overall.isel(time=0), areas[""]))
+    shown = [name for each in _SHOWN for name in (each, f"published_{each}") if name in table]
+    shown += ["e2_order4_map_coverage", "e1_order4_map_coverage", "map_correlation", "e2_change_from_k400"]
+    own = table[table.zone == ""].set_index("period")[shown]
+    return own.T.rename_axis(index=plan.name, columns=None).reset_index()
+
+
+def _areas(plan: RegionPlan) -> dict[str, np.ndarray]:
+    """The m² of each cell inside each zone."""
+    zones: Zones = plan.zones
+    areas = np.zeros((len(zones.names), *plan.tiling.grid.shape))
+    for index, tile in plan.tiling.tiles.items():
+        areas[:, *tile.slices] = zones.weights[index].toarray().reshape(-1, *tile.shape)
+    return dict(zip(zones.names, areas))
+
+
+def _difference(maps: xr.Dataset, area: np.ndarray) -> float:
+    """E2 − E1 in Tg yr-1, over the cells that both have."""
+    difference = ((maps.emission_e2 - maps.emission_e1).values * area)[area > 0]
+    return float(np.nansum(difference) * TG_PER_YEAR) if np.isfinite(difference).any() else np.nan
+
+
+def _correlation(maps: xr.Dataset, area: np.ndarray) -> float:
+    sums = moments(maps.emission_e2.values[area > 0], maps.emission_e1.values[area > 0])
+    return float(correlation(sums)) if sums[0] > 2 else np.nan
+
+
+def _figures(study: Study, maps: xr.Dataset, r: float) -> None:
+    figure = Figure(figsize=(6.4, 5.6), layout="constrained")
+    draw_map(figure.subplots(), maps, "enhancement", "Mean enhancement")
+    study.figure("basin_fig9", figure)
+    figure = Figure(figsize=(12, 5.4), layout="constrained")
+    figure.suptitle(f"Emission over the whole record. Inside the outline, the maps correlate with r = {r:.2f}.")
+    for axes, method in zip(figure.subplots(1, 2), ("e1", "e2")):
+        draw_map(axes, maps, f"emission_{method}", method.upper(), colour_limit(maps.emission_e2.values))
+    study.figure("basin_fig10", figure)

@@ -1,0 +1,170 @@
+"""The paper's Figs. 6 to 8: what missing pixels do to E1 and E2, masked at random and in clusters like cloud."""
+
+import itertools
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from dpipe import engine
+from dpipe.analysis.scene import disc_area, scene_emission
+from dpipe.kernels.stencils import FOURTH_ORDER, net_outflow
+from dpipe.report.figures import METHOD_COLOURS
+from dpipe.simulate.plume import Plume
+from dpipe.studies.output import SEED, Study, panels, show_column, show_emission
+
+PLUME = Plume()
+RADIUS, PIXEL_SIZE, DAYS = 500.0, 20.0, 30
+FRACTIONS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+CLOUD_SIZE = 4  # cells: the standard deviation of the smoothing that clusters a mask
+VARIED_PLUMES = 120  # from which each trial draws its days
+
+
+def run(study: Study, trials: int = 200) -> pd.DataFrame:
+    cases = itertools.product(("static", "varying"), ("random", "clustered"), FRACTIONS)
+    tasks = [engine.task(ensemble, plumes=p, masking=m, fraction=f, trials=trials) for p, m, f in cases]
+    table = pd.concat(engine.compute("Masking plumes", tasks), ignore_index=True)
+    study.table("gaps", table)
+    study.figure("gaps_fig6", _one_scene())
+    study.figure("gaps_fig7", _time_means("static", "random", 0.3))
+    study.figure("gaps_fig7_varying", _time_means("varying", "random", 0.3))
+    study.figure("gaps_fig7_clustered", _time_means("static", "clustered", 0.5))
+    study.figure("gaps_fig8", _curves(table))
+    study.figure("gaps_noise", _noisy_scene())
+    return table[table.masked_fraction.isin((0.0, 0.5))]
+
+
+def ensemble(plumes: str, masking: str, fraction: float, trials: int) -> pd.DataFrame:
+    """Shares of the true rate. `scaled` is the total divided by the share of the disc that has an estimate."""
+    random = np.random.default_rng([SEED, round(100 * fraction), *f"{plumes} {masking}".encode()])
+    inside, rows = disc_area(PLUME.scene(), (0, 0), RADIUS), []
+    for _ in range(trials):
+        truth, fields = emission_fields(plumes, masking, fraction, random)
+        for method, field in fields.items():
+            recovered, coverage = np.nansum(field * inside) / truth, inside[~np.isnan(field)].sum() / inside.sum()
+            rows.append((method, recovered, coverage, recovered / coverage if coverage else np.nan))
+    by_method = pd.DataFrame(rows, columns=["method", "recovered", "coverage", "scaled"]).groupby("method")
+    table = by_method.agg(
+        recovered_mean=("recovered", "mean"),
+        recovered_sd=("recovered", "std"),
+        coverage_mean=("coverage", "mean"),
+        scaled_mean=("scaled", "mean"),
+        scaled_sd=("scaled", "std"),
+    ).reset_index()
+    return pd.concat(
+        [pd.DataFrame({"plumes": plumes, "masking": masking, "masked_fraction": [fraction] * 2}), table], axis=1
+    )
+
+
+def emission_fields(
+    plumes: str, masking: str, fraction: float, random: np.random.Generator
+) -> tuple[float, dict[str, np.ndarray]]:
+    """The true mean rate of thirty days, and the fields that E1 and E2 make of them."""
+    rates, fluxes = _library(plumes)
+    days = random.integers(len(rates), size=DAYS)
+    flux = np.where(mask((DAYS, *fluxes.shape[2:]), masking, fraction, random), np.nan, fluxes[:, days])
+    divergence = net_outflow(FOURTH_ORDER, np.full(flux.shape[2], PIXEL_SIZE), PIXEL_SIZE)
+    return rates[days].mean(), {"e1": _time_mean(divergence(*flux)), "e2": divergence(*map(_time_mean, flux))}
+
+
+def mask(shape: tuple[int, ...], masking: str, fraction: float, random: np.random.Generator) -> np.ndarray:
+    """True where a pixel is missing. Each day loses the same share."""
+    noise = random.standard_normal(shape, np.float32)
+    if masking == "clustered":
+        noise = gaussian_filter(noise, CLOUD_SIZE, axes=(-2, -1), mode="wrap", truncate=3)
+    return noise < np.quantile(noise, fraction, axis=(-2, -1), keepdims=True)
+
+
+@cache
+def _library(plumes: str) -> tuple[np.ndarray, np.ndarray]:
+    """Rates, and fluxes as (direction, plume, y, x)."""
+    draws = np.random.default_rng(SEED).uniform((5, 3, 30, 0), (15, 8, 90, 360), (VARIED_PLUMES, 4))
+    each = (
+        [PLUME]
+        if plumes == "static"
+        else [replace(PLUME, rate=q, speed=w, diffusivity=k, angle=a) for q, w, k, a in draws]
+    )
+    fluxes = [np.multiply.outer(plume.wind, plume.scene().values) for plume in each]
+    return np.array([plume.rate for plume in each]), np.stack(fluxes, axis=1)
+
+
+def _time_mean(days: np.ndarray) -> np.ndarray:
+    seen = (~np.isnan(days)).sum(axis=0)
+    return np.nansum(days, axis=0) / np.where(seen, seen, np.nan)
+
+
+def _one_scene() -> Figure:
+    column = PLUME.scene()
+    masked = column.where(~mask(column.shape, "random", 0.1, np.random.default_rng(SEED)))
+    whole, result = (scene_emission(each, PLUME.wind, radius=RADIUS) for each in (column, masked))
+    figure, axes = panels(3, "A few missing pixels cost many estimates, and scaling by coverage does not mend it")
+    show_column(axes[0], masked, "a   Q = 10 kg s⁻¹, 10% masked\n", most=float(column.max()) / 2)
+    show_emission(axes[1], whole.field, f"b   Unmasked: {whole.total:.2f} kg s⁻¹\n", RADIUS)
+    scaled = f"÷ {result.coverage:.0%} coverage: {result.total / result.coverage:.2f} kg s⁻¹"
+    show_emission(axes[2], result.field, f"c   Masked: {result.total:.2f} kg s⁻¹\n{scaled}", RADIUS)
+    return figure
+
+
+def _time_means(plumes: str, masking: str, fraction: float) -> Figure:
+    random, column = np.random.default_rng(SEED), PLUME.scene()
+    truth, fields = emission_fields(plumes, masking, fraction, random)
+    figure, axes = panels(3, f"{DAYS} {plumes} plumes of {truth:.1f} kg s⁻¹, {fraction:.0%} masked, {masking}")
+    show_column(
+        axes[0],
+        column.where(~mask(column.shape, masking, fraction, random)),
+        "a   One such day",
+        most=float(column.max()) / 2,
+    )
+    for each, letter, (method, field) in zip(axes[1:], "bc", fields.items()):
+        total = np.nansum(field * disc_area(column, (0, 0), RADIUS))
+        show_emission(
+            each, xr.DataArray(field, column.coords), f"{letter}   {method.upper()}: {total:.2f} kg s⁻¹", RADIUS
+        )
+    return figure
+
+
+def _noisy_scene() -> Figure:
+    column = PLUME.scene()
+    noise = 0.1 * float(column.sel(x=300, y=300))
+    noisy = column + np.random.default_rng(SEED).normal(0, noise, column.shape)
+    result = scene_emission(noisy, PLUME.wind, radius=RADIUS)
+    figure, axes = panels(2, "Noise hides the pattern, but mostly cancels in the total")
+    show_column(axes[0], noisy, f"a   Q = 10 kg s⁻¹, noise {1000 * noise:.1f} g m⁻²", most=float(column.max()) / 2)
+    show_emission(axes[1], result.field, f"b   Total: {result.total:.2f} kg s⁻¹", RADIUS)
+    return figure
+
+
+def _curves(table: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(9, 6.8), layout="constrained")
+    grid = figure.subplots(2, 2, sharex=True, sharey=True)
+    for axes, ((masking, plumes), case) in zip(grid.flat, table.groupby(["masking", "plumes"], sort=False)):
+        for method, rows in case.groupby("method"):
+            x, mean, sd, colour = (
+                100 * rows.masked_fraction,
+                100 * rows.recovered_mean,
+                100 * rows.recovered_sd,
+                METHOD_COLOURS[str(method)],
+            )
+            axes.plot(
+                x,
+                mean,
+                "o-" if method == "e2" else "s--",
+                color=colour,
+                markersize=4,
+                label=f"{str(method).upper()}, mean ± 1 s.d.",
+            )
+            axes.fill_between(x, mean - sd, mean + sd, color=colour, alpha=0.18, linewidth=0)
+        axes.axhline(100, color="0.3", linewidth=0.8)
+        axes.set(
+            title=f"{plumes.capitalize()} plumes, {masking} masking",
+            xlabel="Pixels masked each day (%)",
+            ylabel="Rate recovered (%)",
+        )  # type: ignore[attr-defined]
+        axes.label_outer()
+    grid[0, 0].legend(frameon=False, loc="lower left")
+    figure.suptitle(f"Means of {DAYS} days (simulated)")
+    return figure

@@ -1,0 +1,55 @@
+"""Where a study's tables and figures go, and the look that its figures share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from dpipe.report.figures import DIVERGING, SEQUENTIAL, png
+from dpipe.report.folder import Folder
+from dpipe.report.tables import csv
+
+SEED = 2023
+COLUMN_LABEL = "Column (kg m⁻²)"
+EMISSION_LABEL = "Emission (g m⁻² s⁻¹), log scale beyond ±0.01"
+
+
+@dataclass(frozen=True)
+class Study:
+    folder: Folder
+
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        self.folder.write(f"{name}.csv", csv(table))
+
+    def figure(self, name: str, figure: Figure) -> None:
+        self.folder.write(f"{name}.png", png(figure))
+
+
+def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(3.7 * count + 0.3, 5), layout="constrained")
+    figure.suptitle(f"{title} (simulated)")
+    return figure, list(np.atleast_1d(figure.subplots(1, count)))
+
+
+def show_column(axes: Axes, column: xr.DataArray, title: str, most: float | None = None) -> None:
+    norm = Normalize(0, most or float(column.max()))
+    _label(axes, axes.pcolormesh(column.x, column.y, column, cmap=SEQUENTIAL, norm=norm), title, COLUMN_LABEL)
+
+
+def show_emission(axes: Axes, field: xr.DataArray, title: str, radius: float) -> None:
+    mesh = axes.pcolormesh(field.x, field.y, 1000 * field, cmap=DIVERGING, norm=SymLogNorm(0.01, vmin=-10, vmax=10))
+    axes.add_patch(Circle((0, 0), radius, fill=False, color="black", linestyle="--", linewidth=0.9))
+    _label(axes, mesh, title, EMISSION_LABEL, ticks=[-10, -0.1, 0, 0.1, 10], format="%g", extend="both")
+
+
+def _label(axes: Axes, mesh: QuadMesh, title: str, quantity: str, **colorbar: object) -> None:
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set_title(title, fontsize=10)
+    grey = "\nGrey: missing" if np.ma.is_masked(mesh.get_array()) else "\n"
+    axes.figure.colorbar(mesh, ax=axes, label=quantity + grey, location="bottom", shrink=0.9, **colorbar)

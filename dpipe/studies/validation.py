@@ -1,0 +1,156 @@
+"""Bias, scatter and calibration of each method, over ensembles of simulated years whose emission is known."""
+
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from dpipe import engine
+from dpipe.analysis.estimate import Estimate
+from dpipe.analysis.methods import METHODS
+from dpipe.analysis.options import Options
+from dpipe.cube.api import ingest
+from dpipe.cube.reader import open_cube
+from dpipe.errors import DpipeWarning, choose
+from dpipe.kernels.physics import TG_PER_YEAR
+from dpipe.report.figures import METHOD_COLOURS
+from dpipe.simulate.files import scene_files
+from dpipe.simulate.scene import Scene
+from dpipe.studies.output import Study
+
+REPORTED_SEEDS = 1000  # the first. Defaults were chosen on seeds below it, and are not tuned on these.
+TONNES_PER_HOUR = TG_PER_YEAR / 3.6
+POINT_RATES = (2, 3, 5, 10)  # t h-1
+THROUGH_FILES = "through orbit files"
+SCENARIOS = {
+    "coverage 35%": Scene(),
+    "coverage 15%": Scene(coverage=0.15),
+    "coverage 90%": Scene(coverage=0.9),
+    "flat": Scene(terrain=0),
+    "mountains": Scene(terrain=600),
+    "albedo bias": Scene(albedo_bias=4),
+    "stripes": Scene(stripes=6),
+    "drifting background": Scene(drift=25),
+    "divergent wind": Scene(divergence=3e-6),
+    "latitude 55 N": Scene(centre=(86.8, 55.0)),
+    "latitude 23 S": Scene(centre=(148.8, -23.0)),
+    "point sources": Scene(layout="points"),
+    "spread sources": Scene(layout="spread"),
+    "zero emission": Scene(emission=0, albedo_bias=4),
+    **{f"one source of {rate} t/h": Scene(layout="single", emission=rate * TONNES_PER_HOUR) for rate in POINT_RATES},
+    THROUGH_FILES: Scene(),
+}
+
+
+def run(
+    study: Study, scenes: int = 100, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS
+) -> pd.DataFrame:
+    """A tenth as many scenes go through orbit files, which takes some twenty times as long."""
+    tasks = [
+        engine.task(trial, scenario=name, seed=first_seed + number)
+        for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
+        for number in range(max(scenes // 10, 1) if name == THROUGH_FILES else scenes)
+    ]
+    trials = pd.DataFrame([row for rows in engine.compute("Simulating scenes", tasks) for row in rows])
+    summary = trials.groupby(["scenario", "method"], sort=False).apply(_summary).reset_index().astype({"scenes": int})
+    study.table("validation_scenes", trials)
+    study.table("validation", summary)
+    study.figure("validation", _figure(summary))
+    return summary
+
+
+def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
+    """One scene, by every method. The scenes are what is spread over the workers, so each runs on its own thread."""
+    scene = replace(SCENARIOS[scenario], seed=seed)
+    with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", DpipeWarning)
+        cube = through_files(scene, Path(scratch)) if scenario == THROUGH_FILES else scene.cube()
+        results = Estimate(cube, [scene.basin], METHODS, Options()).compute(with_hotspots=True)
+    rows = []
+    for row in results.budget.to_dict("records"):
+        spots = results.hotspots[results.hotspots.method == row["method"]]
+        lon, lat, rate, _ = scene.sources[0]
+        cells = np.maximum(abs(spots.lat // 0.2 - lat // 0.2), abs(spots.lon // 0.2 - lon // 0.2))
+        found = spots.kg_per_hour[cells <= 1] / (3600 * rate) if scene.layout == "single" else []
+        figures = {
+            key: row[key]
+            for key in ("method", "tg_per_year", "sigma", "low", "high", "sigma_propagated", "daily_coverage")
+        }
+        rows.append(
+            {
+                "scenario": scenario,
+                "seed": seed,
+                "truth": scene.emission,
+                **figures,
+                "hotspots": len(spots),
+                "source_recovered": max(found, default=np.nan),
+            }
+        )
+    return rows
+
+
+def through_files(scene: Scene, folder: Path) -> xr.Dataset:
+    """Write the scene's files, and ingest them in the ordinary way."""
+    engine.compute("Simulating orbits and winds", scene_files(scene, folder))
+    ingest(folder / "cube.zarr", folder / "orbits", folder / "era5", scene.domain)
+    return open_cube(folder / "cube.zarr")
+
+
+def _summary(trials: pd.DataFrame) -> pd.Series:
+    truth, scatter, single = trials.truth.iloc[0], trials.tg_per_year.std(), "one source" in trials.name[0]
+    return pd.Series(
+        {
+            "scenes": len(trials),
+            "truth": truth,
+            "mean": trials.tg_per_year.mean(),
+            "bias": trials.tg_per_year.mean() / truth - 1 if truth else np.nan,
+            "bias_error": scatter / np.sqrt(len(trials)) / truth if truth else np.nan,
+            "scatter": scatter,
+            "sigma_over_scatter": np.sqrt((trials.sigma**2).mean()) / scatter,
+            "propagated_over_scatter": np.sqrt((trials.sigma_propagated**2).mean()) / scatter,
+            "interval_coverage": ((trials.low <= truth) & (truth <= trials.high)).mean(),
+            "no_hotspot": (trials.hotspots == 0).mean(),
+            "source_found": trials.source_recovered.notna().mean() if single else np.nan,
+            "source_rate": trials.source_recovered.dropna().median(),
+        }
+    )
+
+
+def _figure(summary: pd.DataFrame) -> Figure:
+    summary = summary[~summary.scenario.str.startswith("one source")]
+    names = list(dict.fromkeys(summary.scenario))
+    figure = Figure(figsize=(11, 1.8 + 0.32 * len(names)), layout="constrained")
+    bias, calibration, coverage = figure.subplots(1, 3, sharey=True)
+    for offset, (method, rows) in enumerate(summary.groupby("method", sort=False), -1):
+        y = np.array([names.index(name) for name in rows.scenario]) + 0.22 * offset
+        style: dict[str, Any] = {
+            "color": METHOD_COLOURS[str(method)],
+            "marker": "osD"[offset],
+            "markersize": 4,
+            "linestyle": "",
+        }
+        bias.errorbar(100 * rows.bias, y, xerr=200 * rows.bias_error, label=str(method), **style)
+        calibration.plot(rows.sigma_over_scatter, y, **style)
+        coverage.plot(100 * rows.interval_coverage, y, **style)
+    labels = (
+        "Mean bias (%), ± 2 standard errors",
+        "Jackknife sigma ÷ true scatter",
+        "95% intervals that hold the truth (%)",
+    )
+    for axes, ideal, label in zip((bias, calibration, coverage), (0, 1, 95), labels):
+        axes.axvline(ideal, color="0.3", linewidth=0.8)
+        axes.set_xlabel(label)
+        axes.grid(color="0.92")
+    bias.set_yticks(range(len(names)), names)
+    bias.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle("Simulated years of known emission")
+    return figure
