@@ -1,7 +1,8 @@
 """Regular latitude-longitude grids: edges, areas, spacing in metres, and periodic longitude."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +94,10 @@ class Grid:
         west, south = _tidy(lon[0] - dlon / 2, 1e-3 * dlon), _tidy(lat[0] - dlat / 2, 1e-3 * dlat)
         return cls(west, south, dlon, dlat, len(lon), len(lat))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Cached arrays stay behind, so that tasks are small and tokens do not change."""
+        return asdict(self)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.ny, self.nx
@@ -105,19 +110,19 @@ class Grid:
     def box(self) -> Box:
         return Box(self.west, self.south, float(self.lon_edges[-1]), float(self.lat_edges[-1]))
 
-    @property
+    @cached_property
     def lat_edges(self) -> np.ndarray:
         return np.round(self.south + self.dlat * np.arange(self.ny + 1), 9)
 
-    @property
+    @cached_property
     def lon_edges(self) -> np.ndarray:
         return np.round(self.west + self.dlon * np.arange(self.nx + 1), 9)
 
-    @property
+    @cached_property
     def lat(self) -> np.ndarray:
         return np.round(self.south + self.dlat * (np.arange(self.ny) + 0.5), 9)
 
-    @property
+    @cached_property
     def lon(self) -> np.ndarray:
         return np.round(self.west + self.dlon * (np.arange(self.nx) + 0.5), 9)
 
@@ -131,7 +136,7 @@ class Grid:
         """Metres between columns, for each row."""
         return self.dlon * METRES_PER_DEGREE * np.cos(np.radians(self.lat))
 
-    @property
+    @cached_property
     def area(self) -> np.ndarray:
         """Cell area in m² on the WGS84 ellipsoid, as a column with one value for each row."""
         semi_minor, eccentricity = 6_356_752.314245, 0.0818191908426

@@ -41,17 +41,17 @@ def find_hotspots(
     grid = tiling.grid
     depth = {axis: WIDEST_HALO * (layers.numblocks[axis] > 1 or (axis == 3 and grid.periodic)) for axis in (2, 3)}
     boundary = {2: np.nan, 3: "periodic" if grid.periodic else np.nan}
-    wide = [da.overlap.overlap(each, depth, boundary, allow_rechunk=False) for each in (layers, imprints)]
+    wide = [da.overlap.overlap(each, depth, boundary, allow_rechunk=False) for each in (layers, imprints, flux[:, :1])]
     groups = range(layers.numblocks[0])
     calls = {
         (g, *index): (
             partial(_peaks_in_tile, tile, weights[index][[0]].indices),
-            *(block(each, g, 0, *index) for each in (*wide, flux)),
+            *(block(each, g, 0, *index) for each in wide),
         )
         for g in groups
         for index, tile in tiling.tiles.items()
     }
-    peaks = assemble("peaks", [each.indices for each in weights.values()], calls, [*wide, flux])
+    peaks = assemble("peaks", [each.indices for each in weights.values()], calls, wide)
     chosen = {(g,): (partial(_discoveries, grid), *(block(peaks, g, *index) for index in tiling.tiles)) for g in groups}
     return assemble("hotspots", None, chosen, [peaks], layers.chunks[:1], object)
 
@@ -62,8 +62,8 @@ def _peaks_in_tile(
     """For each period, the number of cells tested, and the peaks that might be significant."""
     lacking = [(WIDEST_HALO - (have - own) // 2,) * 2 for have, own in zip(layers.shape[2:], tile.shape)]
     if any(each[0] for each in lacking):
-        layers, imprints = (
-            np.pad(each, [(0, 0), (0, 0), *lacking], constant_values=np.nan) for each in (layers, imprints)
+        layers, imprints, flux = (
+            np.pad(each, [(0, 0), (0, 0), *lacking], constant_values=np.nan) for each in (layers, imprints, flux)
         )
     row, col = (each + WIDEST_HALO for each in np.divmod(cells, len(tile.cols)))
     results = []
@@ -76,30 +76,37 @@ def _peaks_in_tile(
         tops = np.stack([row[highest], col[highest]], axis=1)
         replicates = sliding_window_view(maps[:VARIANCE], (3, 3), axis=(1, 2))[:, tops[:, 0] - 1, tops[:, 1] - 1]
         p_values = _p_values(np.einsum("lnab,ab->ln", replicates, _SMOOTHING))
+        cores = [_strongest(maps[WHOLE], *top) for top in tops[p_values < _CANDIDATE]]
         peaks = [
             Peak(
                 p,
-                tile.rows[j - WIDEST_HALO],
-                tile.cols[i - WIDEST_HALO],
+                tile.rows.start + j - WIDEST_HALO,
+                tile.cols.start + i - WIDEST_HALO,
                 _around(maps[:VARIANCE], j, i, FOOTPRINT).copy(),
-                int(days[j - WIDEST_HALO, i - WIDEST_HALO]),
+                int(days[j, i]),
                 _follows(_around(maps[WHOLE], j, i, 3), _around(surface, j, i, 3)),
             )
-            for p, (j, i) in zip(p_values[p_values < _CANDIDATE], tops[p_values < _CANDIDATE])
+            for p, (j, i) in zip(p_values[p_values < _CANDIDATE], cores)
         ]
         results.append((int(np.isfinite(height).sum()), peaks))
     return results
 
 
 def _p_values(layers: np.ndarray) -> np.ndarray:
-    """One-sided, by Student's t. Where a few blocks carry the error, it has fewer degrees of freedom."""
+    """Two-sided, by Student's t. Where a few blocks carry the error, it has fewer degrees of freedom."""
     whole, replicates = np.ascontiguousarray(layers[WHOLE]), np.ascontiguousarray(layers[REPLICATES])
     sigma, blocks = jackknife(whole, replicates, np.zeros(len(whole)))
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = ((replicates - whole) / sigma) ** 2
         # Satterthwaite's count, which for n equal normal errors comes to about (n + 2) ÷ 3.
         effective = 3 * shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0) - 2
-        return stdtr(np.minimum(blocks - 1, effective), -whole / sigma)
+        return 2 * stdtr(np.minimum(blocks - 1, effective), -whole / sigma)
+
+
+def _strongest(emission: np.ndarray, row: int, col: int) -> tuple[int, int]:
+    """The map's own strongest cell at a peak of the smoothed map."""
+    down, across = divmod(int(np.argmax(_around(emission, row, col, 1))), 3)
+    return row + down - 1, col + across - 1
 
 
 def _around(maps: np.ndarray, row: int, col: int, reach: int) -> np.ndarray:
@@ -118,7 +125,7 @@ def _discoveries(grid: Grid, *tiles: list[tuple[int, list[Peak]]]) -> np.ndarray
         tests = sum(count for count, _ in parts)
         peaks = sorted((peak for _, some in parts for peak in some), key=lambda peak: peak[:3])
         passing = [rank for rank, peak in enumerate(peaks, 1) if peak.p_value <= FALSE_DISCOVERY_RATE * rank / tests]
-        found = peaks[: max(passing, default=0)]
+        found = list({(peak.row, peak.col % grid.nx): peak for peak in peaks[: max(passing, default=0)]}.values())
         places = np.array([(peak.row, peak.col) for peak in found]).reshape(-1, 2)
         periods[period] = [_row(peak, places, grid) for peak in found]
     return periods
@@ -138,7 +145,7 @@ def _row(peak: Peak, places: np.ndarray, grid: Grid) -> dict[str, Any]:
     area = grid.window(range(peak.row - FOOTPRINT, peak.row + FOOTPRINT + 1), range(1)).area
     rates = 3600 * np.nansum(peak.patch * share * area, axis=(1, 2))
     (sigma,), _ = jackknife(rates[:1], rates[REPLICATES, None], np.zeros(1))
-    lon = round((grid.lon[peak.col] + 180) % 360 - 180, 9)
+    lon = round((grid.lon[peak.col % grid.nx] + 180) % 360 - 180, 9)
     return {
         "lat": grid.lat[peak.row],
         "lon": lon,

@@ -9,13 +9,14 @@ import numpy as np
 
 from dpipe.analysis.tiles import Observed, Tile, Tiling, assemble, block
 from dpipe.grid import Grid
-from dpipe.kernels.fits import background_lines, surface_slopes
+from dpipe.kernels.fits import background_lines, surface_slopes, surface_sums
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.windows import blend, members
 
 LARGEST_SINGLE_FIT = 20.0  # degrees on a side
 NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
 NODE_ROWS_PER_TASK = 8
+SURFACE_DAYS = 15  # on each side of a day
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,8 @@ class Windows:
         return members(cells["day"], self.row_nodes, self.col_nodes, cells["row"], cells["col"], order, shape)
 
 
-Fit = Callable[[Observed, Windows, tuple[int, int, int]], np.ndarray]
-
-
-def fit_daily(tiling: Tiling, windows: Windows, fit: Fit) -> da.Array:
-    """For each slab, an array of (day, node row, node column, 2). A task takes a band of latitude."""
+def fit_daily(tiling: Tiling, windows: Windows, fit: Callable[..., np.ndarray]) -> da.Array:
+    """For each slab, an array of (day, node row, node column, term). A task takes a band of latitude."""
     rows, cols = windows.shape
     bands = [range(first, min(first + NODE_ROWS_PER_TASK, rows)) for first in range(0, rows, NODE_ROWS_PER_TASK)]
     calls = {}
@@ -63,7 +61,7 @@ def fit_daily(tiling: Tiling, windows: Windows, fit: Fit) -> da.Array:
         tile = Tile(range(reached[0], reached[-1] + 2), range(tiling.grid.nx))  # one row more, for differences
         own = replace(windows, row_nodes=windows.row_nodes - nodes.start)
         for t, days in enumerate(tiling.slabs):
-            calls[t, j] = (partial(fit, windows=own, shape=(len(days), len(nodes), cols)), tiling.gather(days, tile))  # type: ignore[call-arg]
+            calls[t, j] = (partial(fit, windows=own, shape=(len(days), len(nodes), cols)), tiling.gather(days, tile))
     parts = assemble("fit", (fit, tiling.grid, tiling.slabs), calls, [tiling.blocks])
     slabs = {(t,): (_stacked, *(block(parts, t, j) for j in range(len(bands)))) for t in range(len(tiling.slabs))}
     return assemble("fits", None, slabs, [parts])
@@ -82,14 +80,34 @@ def fit_background(cells: Observed, windows: Windows, shape: tuple[int, int, int
     return background_lines(column, pressure, *listed, low).reshape(*shape, 2)
 
 
-def fit_surface(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:
+def fit_surface(tiling: Tiling, windows: Windows) -> da.Array:
+    """Like `fit_daily`, for the slopes of neighbour differences on altitude and albedo.
+
+    Each day is fitted together with those near it. The plume moves with the wind and the ground does not, so a
+    longer fit takes up less of the plume.
+    """
+    daily, dates = fit_daily(tiling, windows, _surface_sums), tiling.record.days
+    firsts, lasts = (dates[[days[end] for days in tiling.slabs]] for end in (0, -1))
+    calls = {}
+    for t, days in enumerate(tiling.slabs):
+        near = np.flatnonzero((lasts >= firsts[t] - SURFACE_DAYS) & (firsts <= lasts[t] + SURFACE_DAYS)).tolist()
+        around = dates[tiling.slabs[near[0]].start : tiling.slabs[near[-1]].stop]
+        calls[t,] = (partial(_pooled, dates[days], around), *(block(daily, each) for each in near))
+    return assemble("slopes", dates, calls, [daily])
+
+
+def _pooled(dates: np.ndarray, around: np.ndarray, *sums: np.ndarray) -> np.ndarray:
+    return surface_slopes(np.tensordot(np.abs(dates[:, None] - around) <= SURFACE_DAYS, np.concatenate(sums), 1))
+
+
+def _surface_sums(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:
     width = len(windows.col_nodes) if windows.periodic else None
     east, north = faces(cells, 0, 1, width), faces(cells, 1, 0, width)
     both = {
         name: np.concatenate([east[name], north[name]]) for name in ("day", "row", "col", "value", "altitude", "albedo")
     }
     listed = windows.members(both, np.arange(len(both["day"])), shape)
-    return surface_slopes(both["value"], both["altitude"], both["albedo"], *listed).reshape(*shape, 2)
+    return surface_sums(both["value"], both["altitude"], both["albedo"], *listed).reshape(*shape, -1)
 
 
 def faces(cells: Observed, down: int, across: int, periodic_width: int | None = None) -> Observed:

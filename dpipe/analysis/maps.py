@@ -11,7 +11,6 @@ import xarray as xr
 from dpipe.analysis.means import REPLICATES, VARIANCE, WHOLE, Means
 from dpipe.analysis.methods import Method
 from dpipe.analysis.options import Options
-from dpipe.analysis.record import Record
 from dpipe.analysis.tiles import across_halos
 from dpipe.errors import InputError
 from dpipe.grid import cf_coordinates
@@ -25,13 +24,13 @@ SIGMA_COVERS = (
 IMPRINTS = ("terrain", "albedo", "terrain", "albedo")  # what each layer of `imprints` stems from
 
 
-def kg_per_mole(record: Record, options: Options) -> float:
+def kg_per_mole(gas: str, options: Options) -> float:
     """NOx is counted as NO2."""
-    if record.gas != "no2" and options.nox_ratio:
-        raise InputError(f"--nox-ratio is for NO2, and the cube holds {record.gas.upper()}.")
-    if record.gas in ("ch4", "co") and options.lifetime:
-        raise InputError(f"--lifetime is for short-lived gases such as NO2, and the cube holds {record.gas.upper()}.")
-    return MOLAR_MASS[record.gas] * (options.nox_ratio or 1)
+    if gas != "no2" and options.nox_ratio:
+        raise InputError(f"--nox-ratio is for NO2, and the cube holds {gas.upper()}.")
+    if gas in ("ch4", "co") and options.lifetime:
+        raise InputError(f"--lifetime is for short-lived gases such as NO2, and the cube holds {gas.upper()}.")
+    return MOLAR_MASS[gas] * (options.nox_ratio or 1)
 
 
 def emission_layers(means: Means, method: Method) -> da.Array:
@@ -39,7 +38,7 @@ def emission_layers(means: Means, method: Method) -> da.Array:
     options, grid = means.options, means.tiling.grid
     operator = method.operator(options, grid.dx, grid.dy)
     fields = [means.layers(mean) for mean in method.means[: max(operator.fields) + 1]]
-    apply = partial(_apply, method, options, grid.dy, kg_per_mole(means.tiling.record, options))
+    apply = partial(_apply, method, options, grid.dy, kg_per_mole(means.tiling.record.gas, options))
     return across_halos(apply, fields, grid, int(np.abs(operator.offsets).max()))
 
 

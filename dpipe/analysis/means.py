@@ -33,11 +33,11 @@ class DailyGraph:
 
     def __init__(self, tiling: Tiling, options: Options, *, with_surface: bool = False) -> None:
         self.tiling, self.setting = tiling, Setting(tiling.grid, Windows.of(tiling.grid), options)
-        wanted = [
-            partial(fit_background, low=options.background == "low") if options.background != "none" else None,
-            fit_surface if with_surface else None,
+        windows, background = self.setting.windows, partial(fit_background, low=options.background == "low")
+        self.fits = [
+            None if options.background == "none" else fit_daily(tiling, windows, background),
+            fit_surface(tiling, windows) if with_surface else None,
         ]
-        self.fits = [None if fit is None else fit_daily(tiling, self.setting.windows, fit) for fit in wanted]
         self.after = [tiling.blocks, *(each for each in self.fits if each is not None)]
         self.identity = (options, tiling.grid, tiling.chunks)
 

@@ -10,7 +10,7 @@ from dask.base import tokenize
 
 from dpipe.analysis.estimate import Estimate, Results
 from dpipe.analysis.inventory import split_spec
-from dpipe.analysis.maps import SIGMA_COVERS
+from dpipe.analysis.maps import SIGMA_COVERS, kg_per_mole
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
 from dpipe.cli.cluster import computing, storage_options
@@ -21,6 +21,7 @@ from dpipe.cube.ledger import read_page
 from dpipe.cube.reader import open_cube
 from dpipe.cube.update import IngestReport
 from dpipe.errors import choose, plural
+from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.regions.region import Region, parse_region, read_zones
 from dpipe.report.exports import FORMATS
 from dpipe.report.folder import Folder
@@ -45,6 +46,8 @@ class Pipeline:
         status = DONE
         if estimate and out:
             self._check(estimate, self.folder(out))
+            if ingest and ingest.gas:
+                kg_per_mole(choose("gas", ingest.gas, MOLAR_MASS), self._options(estimate))
         with computing(self.where):
             if ingest:
                 status = self.ingest(ingest, dry_run)

@@ -155,7 +155,7 @@ def _require_winds(update: Update) -> None:
         if (first > end + recipe.reach or last < start - recipe.reach) and update.unread():
             raise InputError(
                 f"There are no winds for the days asked: the orbits run from {iso(int(start // DAY))} to "
-                f"{iso(int(end // DAY))}, and {update.winds.describe(recipe.required)}."
+                f"{iso(int(end // DAY))}, and {update.winds.describe(recipe.required)}.{_first_skipped(update.report)}"
             )
 
 
@@ -169,20 +169,20 @@ def _require_success(update: Update) -> None:
         date, why = next(iter(report.waiting.items()))
         raise InputError(
             f"There are no winds for the days asked ({plural(len(report.waiting), 'day')}). On {date}, {why}."
+            + _first_skipped(report)
         )
     if report.skipped and not any(key in update.ledger.orbits for key in update.listed):
         raise inputs.unreadable("orbit", report.skipped)
-    raise InputError(_no_pixels(settings, update))
-
-
-def _no_pixels(settings: Settings, update: Update) -> str:
-    skipped = (
-        f" Another {plural(len(update.report.skipped), 'file')} could not be read." if update.report.skipped else ""
-    )
-    return (
+    raise InputError(
         f"No good pixel (quality of {settings.min_qa:g} or more, and passing the filters) lies in the region "
-        f"{settings.box} {update.days}, in {plural(len(update.listed), 'orbit')}.{skipped}"
+        f"{settings.box} {update.days}, in {plural(len(update.listed), 'orbit')}.{_first_skipped(report)}"
     )
+
+
+def _first_skipped(report: IngestReport) -> str:
+    for name, cause in report.skipped.items():
+        return f" {plural(len(report.skipped), 'file')} could not be read, first {name}: {cause}."
+    return ""
 
 
 def _told(report: IngestReport) -> IngestReport:

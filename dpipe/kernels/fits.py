@@ -1,6 +1,6 @@
 """Daily fits in windows: the background line, and the imprint of terrain and albedo.
 
-Each takes the records of every window as `members` lists them, and returns two coefficients for each window.
+Each takes the records of every window as `members` lists them, and returns a row for each window.
 """
 
 import numpy as np
@@ -51,26 +51,26 @@ def background_lines(
 
 
 @kernel
-def surface_slopes(
+def surface_sums(
     value: np.ndarray, altitude: np.ndarray, albedo: np.ndarray, records: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
-    """Least-squares slopes of neighbour differences in `value` on those in altitude (m) and albedo, through zero."""
-    slopes = np.full((len(starts) - 1, 2), np.nan)
-    for window in range(len(slopes)):
-        count = starts[window + 1] - starts[window]
-        if count < MIN_CELLS:
-            continue
-        # A floor of 1 cm and 1e-5 of albedo for each pair gives a slope of zero where the surface is uniform.
-        zz, aa, za, zv, av = count * 1e-4, count * 1e-10, 0.0, 0.0, 0.0
-        for n in records[starts[window] : starts[window + 1]]:
-            zz += altitude[n] * altitude[n]
-            aa += albedo[n] * albedo[n]
-            za += altitude[n] * albedo[n]
-            zv += altitude[n] * value[n]
-            av += albedo[n] * value[n]
-        determinant = zz * aa - za * za
-        slopes[window, 0], slopes[window, 1] = (zv * aa - av * za) / determinant, (av * zz - zv * za) / determinant
-    return slopes
+    """The count and the normal equations' sums, for neighbour differences of `value`, altitude (m) and albedo."""
+    sums = np.zeros((len(starts) - 1, 6))
+    for window in range(len(sums)):
+        for place in range(starts[window], starts[window + 1]):
+            x, z, a = value[records[place]], altitude[records[place]], albedo[records[place]]
+            for term, product in enumerate((1.0, z * z, a * a, z * a, z * x, a * x)):
+                sums[window, term] += product
+    return sums
+
+
+def surface_slopes(sums: np.ndarray) -> np.ndarray:
+    """Least-squares slopes on altitude and on albedo, through zero, from `surface_sums` along the last axis."""
+    count, zz, aa, za, zx, ax = np.moveaxis(sums, -1, 0)
+    # A floor of 1 cm and 1e-5 of albedo for each pair gives a slope of zero where the surface is uniform.
+    zz, aa = zz + count * 1e-4, aa + count * 1e-10
+    determinant = np.where(count >= MIN_CELLS, zz * aa - za * za, np.nan)
+    return np.stack([zx * aa - ax * za, ax * zz - zx * za], axis=-1) / determinant[..., None]
 
 
 @kernel

@@ -10,7 +10,7 @@ import xarray as xr
 from cmcrameri import cm
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
 from dpipe.analysis.periods import labels_of
@@ -36,7 +36,13 @@ class Look:
 LOOKS = {
     "emission": Look("Emission", "kg km⁻² h⁻¹", 3.6e9, DIVERGING, centred=True),
     "enhancement": Look("Mean enhancement", "mmol m⁻²", 1e3, DIVERGING, centred=True),
-    "days": Look("Days observed", "days", 1, cm.davos_r.with_extremes(bad=MISSING), centred=False),
+    "days": Look(
+        "Days observed",
+        "days",
+        1,
+        ListedColormap(cm.davos_r(np.linspace(0, 0.72, 256))).with_extremes(bad=MISSING),
+        centred=False,
+    ),
 }
 
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, parse_day
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid, cf_coordinates
 from dpipe.kernels.physics import GRAVITY, MOLAR_MASS, TG_PER_YEAR, moles_per_area, standard_pressure
-from dpipe.kernels.puffs import puff_mass
+from dpipe.kernels.puffs import LIFE, STEP, carry, deposit
 from dpipe.regions.region import MARGIN
 from dpipe.sources.orbits.granules import NODE_HOUR
 
@@ -107,6 +107,16 @@ class Scene:
         altitude = 900 + self.terrain * self._waves(grid, self.random("terrain"), 80, 1200)
         return altitude, 0.25 + 0.05 * self._waves(grid, self.random("albedo"), 50, 500)
 
+    def plume(self, grid: Grid, hour: float) -> np.ndarray:
+        """The sources' column in kg m-2 at one moment."""
+        whole, part = np.divmod(hour - (np.arange(LIFE, 0, -1) - 0.5) * STEP / HOUR, 1)
+        before, after = (self.flow[whole.astype(int) + n] for n in (0, 1))
+        flow, mass = before + (after - before) * part[:, None], np.zeros(grid.shape)
+        for source in self.sources if self.emission else ():
+            puffs = carry(source[[0, 1, 3]], flow, self.centre, METRES_PER_DEGREE)
+            deposit(mass, source[2] * STEP, *puffs, self._near(grid.lon_edges), grid.lat_edges, METRES_PER_DEGREE)
+        return mass / grid.area
+
     def sky(self, grid: Grid, seconds: float, surface: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
         """What a noiseless instrument would see at one moment: `xch4`, `dry_pressure`, and where it is `clear`."""
         hour, (altitude, albedo) = float(self.hour_of(seconds)), surface
@@ -116,9 +126,7 @@ class Scene:
         season = 12 * math.cos(2 * math.pi * seconds / (365.25 * DAY))
         background = 1930 + season + 8 * level + self.drift * 1e-6 * (east_slope * x + north_slope * y[:, None])
         background -= 400 * (15_000 + 1500 * tropopause) / pressure  # the stratosphere holds less
-        edges = self._near(grid.lon_edges), grid.lat_edges
-        mass = puff_mass(self.sources, self.flow, self.centre, hour, *edges, METRES_PER_DEGREE) if self.emission else 0
-        plume = mass / grid.area / MOLAR_MASS["ch4"] / moles_per_area(np.ones(1), pressure)
+        plume = self.plume(grid, hour) / MOLAR_MASS["ch4"] / moles_per_area(np.ones(1), pressure)
 
         # Cloud comes with the day's weather, more often on a south wind, in large sheets with ragged edges.
         clouds = self.random("cloud", int(seconds // (6 * HOUR)))
@@ -163,6 +171,6 @@ class Scene:
         length = 1000 * np.exp(random.uniform(math.log(shortest), math.log(longest), 32))
         heading, phase = random.uniform(0, 2 * np.pi, (2, len(length)))
         amplitude = np.sqrt(2 * length / length.sum())
-        along_y = np.outer(y, 2 * np.pi * np.sin(heading) / length) + phase
-        along_x = np.outer(2 * np.pi * np.cos(heading) / length, x)
+        along_y = (np.outer(y, 2 * np.pi * np.sin(heading) / length) + phase).astype(np.float32)
+        along_x = np.outer(2 * np.pi * np.cos(heading) / length, x).astype(np.float32)
         return (amplitude * np.cos(along_y)) @ np.cos(along_x) - (amplitude * np.sin(along_y)) @ np.sin(along_x)

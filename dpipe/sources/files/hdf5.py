@@ -4,8 +4,10 @@ h5py inflates with zlib under a process-wide lock, and unshuffles whole chunks. 
 libdeflate with no lock, and only the wanted pixels are unshuffled.
 """
 
+import io
 import itertools
 import math
+import struct
 from typing import Any, BinaryIO
 
 import deflate
@@ -23,6 +25,24 @@ _FAST_PIPELINES = {
     for shuffle in ((), (SHUFFLE,))
 }
 _UNWRITTEN = "This is a netCDF dimension but not"
+
+
+class GuardedFile(io.FileIO):
+    """A local file for h5py. HDF5 loops for ever on zeros in a global heap, which has no checksum, so check those."""
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer) or 0
+        if bytes(buffer[:5]) == b"GCOL\x01":
+            size = int.from_bytes(buffer[8:16], "little")
+            self.seek(start)
+            heap, place = self.read(min(size, 1 << 26)), 16
+            self.seek(start + count)
+            while place + 16 <= len(heap):
+                number, length = struct.unpack_from("<H6xQ", heap, place)
+                place += 16 + -(-length // 8) * 8 if number else length  # object 0 is the free space
+                if place > size or (not number and length < 16):
+                    raise OSError("a heap of attributes is corrupt")
+        return count
 
 
 class Hdf5Container(Container):

@@ -15,7 +15,7 @@ import pyfive
 import xarray as xr
 
 from dpipe.errors import InputError, reason
-from dpipe.sources.files.hdf5 import Hdf5Container
+from dpipe.sources.files.hdf5 import GuardedFile, Hdf5Container
 from dpipe.sources.files.search import SIGNATURES, File
 from dpipe.sources.files.variable import Container, XarrayContainer
 from dpipe.storage import Location
@@ -53,7 +53,7 @@ def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Contain
     kind = next((kind for signature, kind in SIGNATURES.items() if start.startswith(signature)), None)
     if kind == "hdf5":
         # pyfive holds no global lock while it waits for the network, which can deadlock h5py.
-        handle = h5py.File(location.url, "r", locking=False) if location.is_local else pyfive.File(stream)
+        handle = h5py.File(stack.enter_context(GuardedFile(location.url))) if location.is_local else pyfive.File(stream)
         return [Hdf5Container(stack.enter_context(handle), stream)]
     if kind == "netcdf3":
         dataset = xr.open_dataset(

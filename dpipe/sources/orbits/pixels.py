@@ -99,6 +99,8 @@ def check_layout(file: Container, selection: Selection) -> None:
         needs["--max-aerosol"] = [product.aerosol]
     if filters.drop_water or filters.drop_glint:
         needs["the water filter"] = [product.surface_class, product.land_fraction]
+    if product.complete:
+        needs = {name: [each] for name, each in vars(product).items() if isinstance(each, Field)} | needs
     lacking = [
         f"{str(fields[0] or 'a variable').rpartition('/')[2]} (for {use})"
         for use, fields in needs.items()

@@ -42,6 +42,7 @@ def product_from(table: Mapping[str, Any]) -> Product:
         quality_range=(worst, best),
         min_qa=min_qa,
         credit=str(table.get("credit", "")),
+        complete=True,
         **fields,
     )
 

@@ -55,6 +55,7 @@ class Product:
     v: Field | None = None
     marks: tuple[tuple[str, str], ...] = ()  # (attribute, pattern): tells the product where `value` is absent
     value_pattern: str = ""  # what the name of another value variable of this gas must match
+    complete: bool = False  # a file must hold every field named, so that a misspelt one is noticed
     caveat: str = ""
     credit: str = "Contains modified Copernicus Sentinel data."
 

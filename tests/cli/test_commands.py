@@ -1,0 +1,168 @@
+import shlex
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import dpipe
+from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares
+
+
+@pytest.fixture
+def work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    daily_orbits("orbits", pd.date_range("2021-06-01", periods=3))
+    save(era5(hours=72), "winds.nc")
+    save(era5("2020-01-01"), "old-winds.nc")
+    s5p("cloudy", qa=40)
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/budget.csv").write_text("my own")
+    dpipe.ingest("cube", "orbits", "winds.nc", BOX)
+    return tmp_path
+
+
+NEW = f"ingest a/new --region {BOX}"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{NEW} --orbits absent/ --winds product", "no such file"),
+        (f"{NEW} --orbits orbits --winds absent.nc", "no such file"),
+        (f"{NEW} --orbits winds.nc --winds product", "no orbit file"),
+        (f"{NEW} --orbits mine/budget.csv --winds product", "not netCDF"),
+        (f"{NEW} --orbits cloudy --winds product", "No good pixel"),
+        (f"{NEW} --orbits orbits --winds old-winds.nc", "no winds for the days asked"),
+        (f"{NEW} --orbits orbits --winds product --start 2022-01-01", "none passes over"),
+        (f"{NEW} --orbits orbits --winds product --gas no2", "holds ch4, not no2"),
+        (f"{NEW} --orbits orbits --winds product --min-qa 50", "0 to 1"),
+        (f"{NEW} --orbits orbits --winds winds.nc --wind-hours 25", "0 to 23"),
+        (f"{NEW} --orbits meoo", "Did you mean 'meeo'"),
+        (f"{NEW}", "needs --start"),
+        ("ingest new --orbits orbits --winds product", "needs --region"),
+        ("ingest new --orbits orbits --winds product --region atlantis", "Unknown region"),
+        (f"ingest mine --orbits orbits --winds product --region {BOX}", "holds other files"),
+        ("ingest cube --resolution 0.1", "--resolution is 0.2 there, not 0.1"),
+        ("ingest cube --winds product", "--wind-height is 100m there"),
+        ("ingest cube --region 0,0,1,1 --min-qa 1", "--region is 10,40,12,42 there"),
+        ("ingest cube --drop-water", "--drop-water"),
+        ("ingest cube --start 01/02/2021", "YYYY-MM-DD"),
+        ("estimate absent --out out", "no cube at"),
+        ("estimate cube --out out --region permian", "outside the cube"),
+        ("estimate cube --out out --start 2030-01-01", "no day from 2030"),
+        ("estimate cube --out out --method gradiant", "Did you mean 'gradient'"),
+        ("estimate cube --out out --order 3", "2 or 4"),
+        ("estimate cube --out out --lifetime 4", "short-lived"),
+        ("estimate cube --out out --metod e1", "--method"),
+        ("estimate cube --out mine", "did not write"),
+        ("estimate cube --out winds.nc", "is a file"),
+        (f"run --orbits orbits --winds product --region {BOX} --out out --period week", "Unknown period"),
+        (f"run --orbits orbits --winds product --region {BOX} --out out --lifetime 4 --gas ch4", "short-lived"),
+        ("refresh mine", "holds other files"),
+        ("study gap --out out", "Did you mean 'gaps'"),
+    ],
+)
+def test_bad_input_gives_a_short_error_and_changes_nothing(work, command, line, message):
+    before = snapshot(work), sorted(work.rglob("*"))
+    ran = command(*shlex.split(line))
+    error = ran.err[ran.err.index("Error: ") :]
+    assert ran.status == 2 and message in error and len(error.splitlines()) <= 2
+    assert (snapshot(work), sorted(work.rglob("*"))) == before
+
+
+@pytest.mark.parametrize("region", [["--region", "-3,40,-1,42"], ["--region=-3,40,-1,42"]])
+def test_a_box_may_start_with_a_minus_sign(tmp_path, command, region):
+    ran = command(
+        "run", *region, "--orbits", s5p(tmp_path, corners=squares(-3)), "--winds", "product", "--out", tmp_path / "out"
+    )
+    assert ran.status == 0 and loaded(tmp_path / "out/cube.zarr").lon[0] == -2.9
+
+
+def test_several_regions_share_a_cube_and_results_sit_beside_the_users_files(work, command):
+    (work / "mine/budget.csv").rename(work / "mine/notes.csv")
+    words = (
+        "run",
+        "--orbits",
+        "orbits",
+        "--winds",
+        "winds.nc",
+        "--region",
+        "10,40,11,42",
+        "--region",
+        "11,40,12,42",
+        "--out",
+        "mine",
+    )
+    assert command(*words).status == command(*words).status == 0
+    same_cube("mine/cube.zarr", "cube")
+    assert len(list(work.glob("mine/maps/*.zarr"))) == 2 and (work / "mine/notes.csv").read_text() == "my own"
+
+
+def test_a_dry_run_tells_files_and_bytes_and_writes_nothing(work, command):
+    ran = command(
+        "run",
+        "--orbits",
+        "orbits",
+        "--winds",
+        "winds.nc",
+        "--region",
+        BOX,
+        "--out",
+        "out",
+        "--end",
+        "2021-06-02",
+        "--dry-run",
+    )
+    assert "Would read 2 orbit files (0.1 MB)" in ran.out and not (work / "out").exists()
+
+
+CONFIG = """# Région
+orbits = "orbits"
+winds = ["winds.nc"]
+region = [10, 40, 12, 42]
+start = {date}
+wind-hours = [10, 11, 12]
+method = ["e1", "e2"]
+drop_water = false
+out = "out"
+"""
+
+
+@pytest.mark.parametrize(
+    ("encoding", "date"), [("utf-8", "2021-06-02"), ("utf-8-sig", '"2021-06-02"'), ("utf-16", "2021-06-02T00:00:00Z")]
+)
+def test_config_files_as_people_save_them(work, command, encoding, date, monkeypatch):
+    (work / "job.toml").write_bytes(CONFIG.format(date=date).replace("\n", "\r\n").encode(encoding))
+    monkeypatch.chdir("mine")
+    assert command("run", "--config", "../job.toml", "--method", "gradient").status == 0
+    same_cube("out/cube.zarr", loaded("../cube").isel(time=slice(1, None)))
+    assert pd.read_csv("out/budget.csv").method.tolist() == ["gradient"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"resolutoin = 1", "Did you mean 'resolution'"),
+        (b"out = ", "not valid TOML"),
+        (b"# R\xe9gion", "line 1, is not UTF-8"),
+    ],
+)
+def test_a_bad_config_is_named(tmp_path, command, text, message):
+    (tmp_path / "job.toml").write_bytes(text)
+    ran = command("run", "--config", tmp_path / "job.toml")
+    assert ran.status == 2 and message in ran.err
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, dpipe.cli; dpipe.cli.run(['run', '--help']); print({'numpy', 'dask', 'xarray', 'numba'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.endswith(
+        "set()\n"
+    )
+
+
+def test_a_local_cluster_gives_its_dashboard_and_the_same_cube(work):
+    words = f"-m dpipe run --orbits orbits --winds winds.nc --region {BOX} --out out --workers 2"
+    ran = subprocess.run([sys.executable, *words.split()], capture_output=True, text=True, check=True)
+    assert "Dashboard: http://127.0.0.1:" in ran.stderr and "Traceback" not in ran.stderr
+    same_cube("out/cube.zarr", "cube")

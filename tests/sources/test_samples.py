@@ -1,0 +1,212 @@
+"""Every real sample file: its right values, or its right message."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dpipe
+from dpipe.sources.files.search import find_files
+from dpipe.sources.orbits.granules import from_name
+from dpipe.sources.winds.index import WindIndex, survey
+from dpipe.sources.winds.sampling import Points, WindRecipe, sample_winds
+from dpipe.grid import Box
+from dpipe.storage import Location
+from tests import reference
+from tests.builders import loaded
+
+INSPECTED = {
+    "ch4/*": ["s5p-ch4", "269 good pixels: mean 1834.53, from 1761.5 to 1863.7", "2022-07-22 03:30", "10 m wind"],
+    "ch4-edge/*07293*": ["s5p-ch4", "sound, but has no good pixel"],
+    "ch4-edge/*07407*": [
+        "lacks methane_mixing_ratio_bias_corrected",
+        "latitude_bounds",
+        "qa_value",
+        "choose from methane_mixing_ratio",
+    ],
+    "headers/*CH4___*": ["it is s5p-ch4, but lacks"],
+    "headers/*CO____*": ["it is s5p-co, but lacks"],
+    "headers/*NO2___*": ["it is s5p-no2, but lacks"],
+    "headers/*.cdl": ["not netCDF"],
+    "blended/*02832*": ["blended", "8,377 good pixels", "2018-05-01 00:47"],
+    "blended/*02833*": ["6,957 good pixels"],
+    "blended/*02834*": ["11,319 good pixels"],
+    "blended/*02844*": ["1,858 good pixels"],
+    "blended/*02845*": ["3,063 good pixels"],
+    "blended/*02846*": ["8,074 good pixels", "2018-05-02 00:27"],
+    "mediterranean/*": ["--variable can choose from", "NO2_slant_column_number_density"],
+    "matimba/*S5P*": ["describe a new one with --product"],
+    "matimba/*-sl-*": ["u100, v100", "24 steps", "--wind-height 100m"],
+    "matimba/*-pl-*": ["12 pressure levels", "--wind-height layer"],
+    "era5/euroc_2022*": ["37 pressure levels", "2022-10-13 10:00 to 2022-10-17 17:00"],
+    "era5/euroc_2023*": ["37 pressure levels", "2023-10-12 08:00 to 2023-10-15 18:00"],
+    "era5/spaceport*": ["It serves --wind-height 10m.", "2010-06-15"],
+    "era5/LASC*": ["6 pressure levels", "4 steps"],
+    "era5/*-lvl-*": ["model levels"],
+    "era5/*-sfc-*": ["ground", "no pair of winds"],
+    "era5/*.grib": ["3 pressure levels", "4 steps"],
+    "era5/2020_2021.nc": ["monthly means"],
+    "era5/era_merapi_jan*": ["holds no wind"],
+    "era5/era_merapi.nc": ["ERA5T", "5 pressure levels"],
+    "era5/data_stream*": ["ERA5T", "--wind-height 10m"],
+    "outlines/Permian*": ["1 feature, 165,3"],
+    "outlines/Sedimentary*": ["32 features", "PERMIAN"],
+}
+
+
+@pytest.mark.parametrize("pattern", INSPECTED)
+def test_inspect(samples, command, pattern):
+    paths = list(samples.glob(pattern))
+    assert paths
+    for path in paths:
+        ran = command("inspect", path)
+        assert [phrase for phrase in INSPECTED[pattern] if phrase not in ran.out] == [], ran.out
+        assert ran.status == (3 if "Cannot be used" in ran.out else 0)
+
+
+def test_every_sample_is_inspected(samples):
+    assert {path for pattern in INSPECTED for path in samples.glob(pattern)} == set(samples.glob("*/*"))
+
+
+def test_two_subsetters_give_one_cube_though_one_has_corrupt_times(samples, tmp_path):
+    winds = xr.Dataset(
+        {name: (("time", "latitude", "longitude"), np.ones((24, 2, 2))) for name in ("u10", "v10")},
+        {"time": pd.date_range("2019-03-11", periods=24, freq="h"), "latitude": [31, 12], "longitude": [13, 21]},
+    )
+    winds.to_netcdf(tmp_path / "winds.nc")
+    paths = sorted(samples.glob("ch4-edge/*07293*"))
+    reports = [
+        dpipe.ingest(tmp_path / f"{n}", each, tmp_path / "winds.nc", "13,12,21,31", min_qa=0.4)
+        for n, each in enumerate([*paths, paths])
+    ]
+    assert [report.pixels for report in reports] == [3, 3, 3]
+    assert "corrupt scanline times" in reports[0].notes[0]
+    xr.testing.assert_equal(loaded(tmp_path / "0"), loaded(tmp_path / "1"))
+
+
+def test_mediterranean_quality_is_compared_in_its_own_scale(samples, tmp_path):
+    name = "NO2_slant_column_number_density"
+    report = dpipe.ingest(
+        tmp_path / "cube", samples / "mediterranean", "product", "12,32,21,40", variable=name, min_qa=0.76
+    )
+    files = [
+        xr.load_dataset(path, decode_times=False, decode_timedelta=False) for path in samples.glob("mediterranean/*")
+    ]
+    good = [(file.tropospheric_NO2_column_number_density_validity > 75) & file[name].notnull() for file in files]
+    assert report.pixels == sum(int(each.sum()) for each in good) >= 311_945 - 4
+
+
+def test_blended_orbits_equal_polygon_intersection_on_local_solar_dates(samples, tmp_path):
+    winds = xr.Dataset(
+        {name: (("time", "latitude", "longitude"), np.ones((72, 19, 36))) for name in ("u100", "v100")},
+        {
+            "time": pd.date_range("2018-04-30", periods=72, freq="h"),
+            "latitude": np.arange(90, -91, -10),
+            "longitude": np.arange(0, 360, 10),
+        },
+    )
+    winds.to_netcdf(tmp_path / "winds.nc")
+    assert dpipe.ingest(tmp_path / "cube", samples / "blended", tmp_path / "winds.nc", "global").pixels == 39_648
+    cube = loaded(tmp_path / "cube")
+    names = ("longitude_bounds", "latitude_bounds", "methane_mixing_ratio_blended", "longitude", "time_utc")
+    files = [h5py.File(path) for path in samples.glob("blended/*")]
+    lon, lat, value, centre, utc = (np.concatenate([file[name][:] for file in files]) for name in names)
+    dates = (pd.to_datetime(utc.astype(str)).tz_localize(None) + pd.to_timedelta(centre / 15, "h")).normalize()
+    assert list(cube.indexes["time"]) == sorted(set(dates)) and len(set(dates)) == 3
+    for date in set(dates):
+        own, day = dates == date, cube.sel(time=date)
+        expected = reference.intersect(lon[own], lat[own], value[own], 0.2)
+        (rows, cols), (weights, means) = np.array(list(expected)).T, np.array(list(expected.values())).T
+        assert day.xch4.count() == len(expected)
+        np.testing.assert_allclose(day.xch4.values[rows, cols], means, atol=0.01)
+        np.testing.assert_allclose(day.weight.values[rows, cols], weights, atol=1e-6)
+
+
+def test_no_real_pixel_lies_where_an_orbit_is_said_not_to_see(samples):
+    for path in [*samples.glob("blended/*"), *samples.glob("ch4-edge/*07407*")]:
+        granule = from_name(find_files(Location.of(path))[0])
+        with h5py.File(path) as file:
+            lon, lat = (file.get("PRODUCT", file)[name][:].ravel() for name in ("longitude", "latitude"))
+        assert all(
+            granule.could_see(Box.of(x, y, x + 0.1, y + 0.1))
+            for x, y in set(zip(np.round(lon[::7]), np.round(lat[::7])))
+        )
+        assert sum(granule.could_see(Box.of(x, 30, x + 5, 35)) for x in range(-180, 180, 5)) < 18
+
+
+def sampled(paths, height, lat, lon, when, altitude=np.nan):
+    files = [file for path in paths for file in find_files(Location.of(path))]
+    point = Points(*(np.array([each], float) for each in (lat, lon, pd.Timestamp(when).timestamp(), altitude, np.nan)))
+    return sample_winds(WindIndex.of((file, survey(file)) for file in files), WindRecipe(height), point).values[0, :2]
+
+
+def test_matimba_winds_equal_values_worked_out_by_hand(samples):
+    paths = [samples / f"matimba/Matimba_ERA5-{kind}-20210725.nc" for kind in ("sl", "pl")]
+    single, levels = (xr.load_dataset(path).isel(valid_time=[9, 10, 11]) for path in paths)
+    corners = {
+        (-23.7, 27.5): 0.8 * 0.4,
+        (-23.7, 27.75): 0.8 * 0.6,
+        (-23.45, 27.5): 0.2 * 0.4,
+        (-23.45, 27.75): 0.2 * 0.6,
+    }
+    expected = {"100m": np.zeros(2), "10m": np.zeros(2), "layer": np.zeros(2), "pbl": np.zeros(2)}
+    for (lat, lon), weight in corners.items():
+        for hour in range(3):
+            ground, column = (
+                each.sel(latitude=lat, longitude=lon, method="nearest").isel(valid_time=hour)
+                for each in (single, levels)
+            )
+            height = ((column.z - ground.z) / 9.80665).values
+            assert (height[:3] < 0).all()  # 1000, 975 and 950 hPa are underground
+            expected["100m"] += weight / 3 * np.array([ground.u100, ground.v100])
+            expected["10m"] += weight / 3 * np.array([ground.u10, ground.v10])
+            for name, top in (("layer", 500), ("pbl", float(ground.blh))):
+                steps = (np.arange(5000) + 0.5) * top / 5000
+                expected[name] += [
+                    weight / 3 * np.interp(steps, height[height > 0], column[c].values[height > 0]).mean() for c in "uv"
+                ]
+    for name, wind in expected.items():
+        np.testing.assert_allclose(sampled(paths, name, -23.65, 27.65, "2021-07-25T11:44:52"), wind, atol=1e-3)
+    # From levels alone, the ground is the orbit's.
+    altitude = float(single.z[0].interp(latitude=-23.65, longitude=27.65)) / 9.80665
+    np.testing.assert_allclose(
+        sampled(paths[1:], "layer", -23.65, 27.65, "2021-07-25T11:44", altitude), expected["layer"], atol=0.1
+    )
+
+
+def test_real_winds_are_not_carried_across_a_night_or_beyond_their_area(samples):
+    for name, day in (("euroc_2022", "2022-10-14"), ("euroc_2023", "2023-10-13")):
+        paths = [samples / f"era5/{name}_all_windows.nc"]
+        assert np.isfinite(sampled(paths, "layer", 39.5, -8.5, f"{day}T13:30", 100)).all()
+        assert np.isnan(sampled(paths, "layer", 39.5, -8.5, f"{day}T02:00", 100)).all()
+        assert np.isnan(sampled(paths, "layer", 40.1, -8.5, f"{day}T13:30", 100)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "lat", "lon", "when", "step"),
+    [
+        ("spaceport_america_surface_reanalysis_2015_2021.nc", 33, -107, "2015-06-20T19:30", "2015-06-20T18"),
+        ("data_stream-oper_stepType-instant.nc", 23, 90, "2025-05-25T07:30", "2025-05-25T09"),
+    ],
+)
+def test_real_single_level_winds_equal_xarrays(samples, name, lat, lon, when, step):
+    data = xr.load_dataset(samples / "era5" / name)
+    point = data.sel({"latitude": lat, "longitude": lon, "time" if "time" in data.dims else "valid_time": step})
+    np.testing.assert_allclose(
+        sampled([samples / "era5" / name], "10m", lat, lon, when), [point.u10, point.v10], rtol=1e-5
+    )
+
+
+MATIMBA = 'gas = "no2"\nvalue = "NO2"\nlongitude_corners = "lonc"\nlatitude_corners = "latc"\ntime = "time"\nsurface_pressure = "psurf"\n'
+
+
+def test_the_matimba_power_stations_are_found_through_a_product_file(samples, tmp_path, command):
+    (tmp_path / "ddeq.toml").write_text(MATIMBA)
+    ran = command(
+        *("run", "--orbits", samples / "matimba", "--winds", samples / "matimba", "--wind-height", "100m"),
+        *("--product", tmp_path / "ddeq.toml", "--region", "25.2,-25,28.8,-23", "--resolution", 0.1, "--out", tmp_path),
+    )
+    assert ran.status == 0, ran.err
+    lat, lon = xr.open_zarr(next(tmp_path.glob("maps/*"))).emission_e2[0].to_series().idxmax()
+    assert np.hypot(lat + 23.67, lon - 27.61) < 0.15
