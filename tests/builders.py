@@ -19,16 +19,16 @@ INPUT, DETAIL = "SUPPORT_DATA/INPUT_DATA/", "SUPPORT_DATA/DETAILED_RESULTS/"
 def squares(west=10.0, south=40.0, nx=8, ny=8, size=0.25):
     """Corner longitudes and latitudes as (line, pixel, 4), anticlockwise."""
     lon, lat = np.meshgrid(west + size * np.arange(nx), south + size * np.arange(ny))
-    return (lon[..., None] + size * np.array([0, 1, 1, 0]) + 180) % 360 - 180, lat[..., None] + size * np.array(
-        [0, 0, 1, 1]
-    )
+    lon = (lon[..., None] + size * np.array([0, 1, 1, 0]) + 180) % 360 - 180
+    return lon, lat[..., None] + size * np.array([0, 0, 1, 1])
 
 
 def s5p_name(when, orbit=None, stream="OFFL", processor="020400", collection="03", product="CH4___", minutes=(50, 51)):
     when = pd.Timestamp(when)
     orbit = orbit or int((when - pd.Timestamp("2017-10-13")) / pd.Timedelta(minutes=101.5))
     start, end = (f"{when + pd.Timedelta(minutes=n):%Y%m%dT%H%M%S}" for n in (-minutes[0], minutes[1]))
-    return f"S5P_{stream}_L2__{product}_{start}_{end}_{orbit:05}_{collection}_{processor}_{when + pd.Timedelta(days=2):%Y%m%dT%H%M%S}"
+    produced = f"{when + pd.Timedelta(days=2):%Y%m%dT%H%M%S}"
+    return f"S5P_{stream}_L2__{product}_{start}_{end}_{orbit:05}_{collection}_{processor}_{produced}"
 
 
 def s5p(

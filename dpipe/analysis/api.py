@@ -59,9 +59,7 @@ def budget(
     single = isinstance(regions, str | os.PathLike | Region)
     listed: list[Any] = [] if regions is None else [regions] if single else list(regions)  # type: ignore[arg-type]
     listed = [listed] if listed and isinstance(listed[0], Real) else listed  # one box, as four numbers
-    results = Estimate(
-        cube, listed, method, Options(period, **options), zones, inventory and os.fspath(inventory)
-    ).compute()
+    results = Estimate(cube, listed, method, Options(period, **options), zones, inventory).compute()
     results.budget.attrs["warnings"] = results.messages()
     return results.budget
 

@@ -36,7 +36,8 @@ class Zones:
     @classmethod
     def of(cls, tiling: Tiling, region: Region | None, zones: Sequence[Region]) -> "Zones":
         grid = tiling.grid
-        names, areas, entries = [], [], []
+        names: list[str] = []
+        areas, entries = [], []
         for name, shape in [("", region), *((zone.name, zone) for zone in zones)]:
             rows, cols = grid.locate(shape.box) if shape else (range(grid.ny), range(grid.nx))
             if not (rows and cols):

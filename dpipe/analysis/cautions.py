@@ -34,7 +34,7 @@ def of_budget(row: Mapping[str, Any]) -> Iterator[Caution]:
     if row["map_coverage"] < LOW_MAP_COVERAGE:
         yield (
             "coverage",
-            f"Low map coverage: only {row['map_coverage']:.0%} of the area has an estimate, and the rest counts as nothing.",
+            f"Low map coverage: {row['map_coverage']:.0%} of the area has an estimate, and the rest counts as zero.",
         )
     if np.isnan(row["sigma"]):
         yield (
@@ -75,7 +75,7 @@ def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[Caution]:
     if not (clear_x and clear_y):
         yield (
             "edge",
-            f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, or past it, where there is no estimate.",
+            f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, where there is no estimate.",
         )
 
 

@@ -52,7 +52,7 @@ def estimate_diffusivity(
         measured = np.array([width for each in pixels if (width := _width(*each, pixel, slope))]).reshape(-1, 3)
         if len(measured) < 4:
             raise InputError(
-                f"A plume could be measured at only {len(measured)} distances. Check the wind's direction and the source."
+                f"A plume could be measured at only {len(measured)} distances. Check the wind and the source."
             )
         slope, error = _line(*measured.T)
     widths = pd.DataFrame(measured, columns=["distance_m", "variance_m2", "variance_sigma_m2"])
@@ -62,7 +62,7 @@ def estimate_diffusivity(
 def _width(
     along: np.ndarray, across: np.ndarray, values: np.ndarray, pixel: float, slope: float
 ) -> tuple[float, ...] | None:
-    """Distance, σ² and its error. A fit, unlike a second moment, is not thrown by noise far from the plume or by gaps."""
+    """Distance, σ² and its error. Unlike a second moment, a fit is not thrown by far noise or by gaps."""
     distance, scale = along.mean(), np.abs(values).max()
     if not scale:
         return None
@@ -77,7 +77,7 @@ def _width(
 
     limits = 2 * np.log([pixel / 5, max(np.ptp(across), pixel)])
     start = max(
-        np.linspace(*limits, 14)[1:-1],
+        np.linspace(limits[0], limits[1], 14)[1:-1],
         key=lambda guess: (each := shape(0, guess)) @ values / (np.linalg.norm(each) or 1),
     )
     fit = least_squares(misfit, [0.5, 0, start], bounds=([0, -np.inf, limits[0]], [np.inf, np.inf, limits[1]]))

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import pandas as pd
@@ -46,19 +46,19 @@ class Estimate:
 
     def __init__(
         self, cube: xr.Dataset, regions: Iterable[RegionLike], methods: str | Iterable[str], options: Options,
-        zones: str | os.PathLike[str] | None = None, inventory: str | Path | None = None,
+        zones: str | os.PathLike[str] | None = None, inventory: str | os.PathLike[str] | None = None,
     ) -> None:  # fmt: skip
         self.record, self.options, self.methods = Record.of(cube), options, parse_methods(methods, options)
-        areas = list(dict.fromkeys(parse_region(each) for each in regions))
+        areas: list[Any] = list(dict.fromkeys(parse_region(each) for each in regions))
         if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
             raise InputError(
                 f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart."
             )
         self.zones = [] if zones is None else read_zones(zones)
-        self.inventory = None if inventory is None else Inventory.read(inventory, self.record.gas)
+        self.inventory = None if inventory is None else Inventory.read(os.fspath(inventory), self.record.gas)
         self.plans = [
             RegionPlan(self.record, area, self.zones, self.methods, options, self.inventory) for area in areas or [None]
-        ]  # type: ignore[list-item]
+        ]
         self.unplaced = [
             zone.name for zone in self.zones if not any(zone.name in plan.zones.names for plan in self.plans)
         ]
@@ -100,9 +100,7 @@ class Estimate:
     def _notes(self) -> list[str]:
         notes = str(self.record.attrs.get("caveats", "")).splitlines()
         if self.record.gas not in ("ch4", "co") and not self.options.lifetime:
-            notes.append(
-                f"Without --lifetime, a {self.record.gas.upper()} budget is a net divergence: emission less chemical loss."
-            )
+            notes.append("Without --lifetime, this budget is a net divergence: emission less chemical loss.")
         if self.unplaced:
             notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
         return notes

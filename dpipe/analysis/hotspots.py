@@ -73,10 +73,13 @@ def _peaks_in_tile(
         highest = height > 0
         for down, across in itertools.product((-1, 0, 1), repeat=2):
             highest &= ~(smooth[row + down, col + across] > height)
-        tops = np.stack([row[highest], col[highest]], axis=1)
-        replicates = sliding_window_view(maps[:VARIANCE], (3, 3), axis=(1, 2))[:, tops[:, 0] - 1, tops[:, 1] - 1]
-        p_values = _p_values(np.einsum("lnab,ab->ln", replicates, _SMOOTHING))
-        cores = [_strongest(maps[WHOLE], *top) for top in tops[p_values < _CANDIDATE]]
+        tops = row[highest], col[highest]
+        blocks = sliding_window_view(maps[:VARIANCE], (3, 3), axis=(1, 2))[:, tops[0] - 1, tops[1] - 1]
+        down, across = np.divmod(blocks[WHOLE].reshape(-1, 9).argmax(axis=1), 3)
+        cores = tops[0] + down - 1, tops[1] + across - 1  # the map's own strongest cell at each peak
+        # A sharp source stands out most in its own cell, and a broad one once smoothed: two tests, so twice the p.
+        wide, sharp = np.einsum("lnab,ab->ln", blocks, _SMOOTHING), maps[:VARIANCE, *cores]
+        p_values = 2 * np.fmin(_p_values(wide), _p_values(sharp))
         peaks = [
             Peak(
                 p,
@@ -86,7 +89,7 @@ def _peaks_in_tile(
                 int(days[j, i]),
                 _follows(_around(maps[WHOLE], j, i, 3), _around(surface, j, i, 3)),
             )
-            for p, (j, i) in zip(p_values[p_values < _CANDIDATE], cores)
+            for p, j, i in zip(*(each[p_values < _CANDIDATE] for each in (p_values, *cores)))
         ]
         results.append((int(np.isfinite(height).sum()), peaks))
     return results
@@ -101,12 +104,6 @@ def _p_values(layers: np.ndarray) -> np.ndarray:
         # Satterthwaite's count, which for n equal normal errors comes to about (n + 2) ÷ 3.
         effective = 3 * shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0) - 2
         return 2 * stdtr(np.minimum(blocks - 1, effective), -whole / sigma)
-
-
-def _strongest(emission: np.ndarray, row: int, col: int) -> tuple[int, int]:
-    """The map's own strongest cell at a peak of the smoothed map."""
-    down, across = divmod(int(np.argmax(_around(emission, row, col, 1))), 3)
-    return row + down - 1, col + across - 1
 
 
 def _around(maps: np.ndarray, row: int, col: int, reach: int) -> np.ndarray:

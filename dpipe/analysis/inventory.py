@@ -61,10 +61,10 @@ class Inventory:
         """kg m-2 s-1. Each of the inventory's cells is shared out by area."""
         sines = [np.sin(np.radians(np.clip(each.lat_edges, -90, 90))) for each in (grid, self.grid)]
         rows = _shares(*sines)
-        cols = sum(_shares(grid.lon_edges + turn, self.grid.lon_edges) for turn in (-720, -360, 0, 360))
+        cols: csr_array = sum(_shares(grid.lon_edges + turn, self.grid.lon_edges) for turn in (-720, -360, 0, 360))
         if (rows @ np.diff(sines[1])).sum() < 0.999 * np.ptp(
             sines[0]
-        ) or cols.sum() * self.grid.dlon < 0.999 * grid.nx * grid.dlon:  # type: ignore[attr-defined]
+        ) or cols.sum() * self.grid.dlon < 0.999 * grid.nx * grid.dlon:
             warn(f"The inventory covers only part of the map {grid.box}, and counts as zero elsewhere.")
         return (cols @ (rows @ self.rates).T).T / grid.area
 

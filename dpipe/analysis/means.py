@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -59,7 +60,7 @@ class Means:
         methods: Sequence[Method],
         zones: dict[tuple[int, int], csr_array] | None,
     ) -> None:
-        """With `zones`, each tile's (zone, cell) weights, the days seen in each zone and the mean ground are kept too."""
+        """Given each tile's (zone, cell) weights, it also keeps the days seen in each zone, and the mean ground."""
         self.tiling, self.options, self.periods = tiling, options, Periods.of(tiling.record.days, options.period)
         size = max(CELLS_PER_CHUNK // (max(tiling.chunks[0]) * max(tiling.chunks[1])), 1)
         self.groups = [
@@ -132,7 +133,7 @@ class Means:
         ]
         while True:
             last = max(map(len, sources)) <= FAN_IN
-            calls = {}
+            calls: dict[Any, Any] = {}
             for g, group in enumerate(self.groups):
                 days = range(*np.searchsorted(number, (group.start, group.stop)).tolist())
                 merge = partial(_merge, blocks=range(group.start * BLOCKS, group.stop * BLOCKS), days=days)

@@ -34,7 +34,7 @@ def domain_of(record: Record, region: Region | None, options: Options) -> Tiling
             raise InputError(
                 f"The region {region.name} ({region.box}) lies outside the cube, which covers {record.grid.box}."
             )
-    return Tiling(record.cropped(region and region.domain, options.days))
+    return Tiling(record.cropped(region.domain if region else None, options.days))
 
 
 class MapPlan:
@@ -48,7 +48,7 @@ class MapPlan:
     ) -> None:
         self.region, self.name = region, region.name if region else WHOLE_CUBE
         self.tiling, self.methods, self.options = tiling, methods, options
-        self.means = Means(tiling, options, methods, zones and zones.weights)
+        self.means = Means(tiling, options, methods, zones.weights if zones else None)
         self.flux = self.means.plain("flux", 3)
         self.layers = [emission_layers(self.means, method) for method in methods]
 
@@ -70,7 +70,7 @@ class RegionPlan(MapPlan):
         super().__init__(tiling, region, methods, options, self.zones)
         self.outlines = [region, *(zone for zone in zones if zone.name in self.zones.names)]
         self.imprints = imprints(self.means)
-        listed = inventory and inventory.on(tiling.grid)
+        listed = inventory.on(tiling.grid) if inventory else None
         self.arrays: list[da.Array] = [
             self.means.seen(len(self.zones.names)),
             *(zone_sums(tiling, self.zones, each, self.flux, listed) for each in self.layers),

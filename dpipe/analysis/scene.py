@@ -65,7 +65,7 @@ def as_scene(column: xr.DataArray | np.ndarray, pixel_size: float | None) -> xr.
         }:
             raise InputError(f"A scene's x and y must be in metres, not {units.pop()}.")
         return column.squeeze().transpose("y", "x").sortby(["y", "x"]).astype(float).compute()
-    values = np.ma.filled(np.ma.asarray(column, float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(column, float), np.nan)
     if values.ndim != 2 or not (pixel_size or 0) > 0:
         raise InputError("A scene is a DataArray with x and y in metres, or a 2-D array with its pixel_size in metres.")
     y, x = ((np.arange(size) - (size - 1) / 2) * pixel_size for size in values.shape)

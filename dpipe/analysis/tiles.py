@@ -64,7 +64,7 @@ class Tiling:
         self.tiles = {(j, i): Tile(rows[j], cols[i]) for j in range(len(rows)) for i in range(len(cols))}
 
     def gather(self, days: range, tile: Tile) -> Task:
-        """A task for the observations in a slab and a tile. Days count from the slab's start, and cells from the grid's."""
+        """A task for a slab and tile's observations. Days count from the slab's start, and cells from the grid's."""
         turns = (-self.grid.nx, 0, self.grid.nx) if self.grid.periodic else (0,)
         cols = [part for turn in turns for part in self._reaching(2, tile.cols, turn)]
         parts = list(itertools.product(self._reaching(0, days), self._reaching(1, tile.rows), cols))
@@ -83,15 +83,15 @@ class Tiling:
 
 
 def assemble(
-    label: str, identity: Any, calls: Mapping[tuple[int, ...], Sequence[Any]], after: Sequence[da.Array],
+    label: str, identity: Any, calls: Mapping[Any, Sequence[Any]], after: Sequence[da.Array],
     chunks: Sequence[Sequence[int]] | None = None, dtype: type = float,
 ) -> da.Array:  # fmt: skip
     """An array with one (function, *arguments) for each block. Without `chunks`, each block is one Python object."""
     name = f"{label}-{tokenize(identity, *(each.name for each in after))}"
-    tasks = {(name, *index): Task((name, *index), *call) for index, call in calls.items()}
+    tasks: dict[Any, Task] = {(name, *index): Task((name, *index), *call) for index, call in calls.items()}
     dtype = dtype if chunks else object
     chunks = chunks or [(1,) * (last + 1) for last in np.max(list(calls), axis=0)]
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=after)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=after)  # type: ignore[arg-type]
     return da.Array(graph, name, tuple(map(tuple, chunks)), meta=np.empty((0,) * len(chunks), dtype))
 
 
@@ -100,7 +100,7 @@ def block(array: da.Array, *index: int) -> TaskRef:
 
 
 def across_halos(function: Callable[..., np.ndarray], fields: Sequence[da.Array], grid: Grid, halo: int) -> da.Array:
-    """`function(dx, *fields)` on each chunk and its halo. The last axes are lat and lon, which wraps on a global grid."""
+    """`function(dx, *fields)` on each chunk and its halo. The last axes are lat and lon, which may wrap."""
     chunks, ndim = fields[0].chunks, fields[0].ndim
     y, x = ndim - 2, ndim - 1
     # An axis that is shorter than the halo, or in one chunk, has no neighbour to give one.

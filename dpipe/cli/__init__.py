@@ -33,7 +33,5 @@ def run(arguments: Sequence[str]) -> int:
     except Exception as error:
         if not isinstance(error, OSError | MemoryError) and not type(error).__module__.startswith("distributed"):
             raise
-        say(
-            f"Error: the machine or the cluster failed ({reason(error)}). Whole days are kept, so run the command again."
-        )
+        say(f"Error: the machine or the cluster failed ({reason(error)}). Whole days are kept: run it again.")
         return FAILED

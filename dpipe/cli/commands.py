@@ -32,9 +32,15 @@ def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, where: RunF
 
 @app.command(sort_key=1)
 def run(
-    *, out: str, region: Regions = [], dry_run: bool = False,
-    ingest: IngestFlags = _INGEST, estimate: EstimateFlags = _ESTIMATE, dates: DateFlags = _DATES, where: RunFlags = _RUN,
-) -> int:  # fmt: skip
+    *,
+    out: str,
+    region: Regions = [],
+    dry_run: bool = False,
+    ingest: IngestFlags = _INGEST,
+    estimate: EstimateFlags = _ESTIMATE,
+    dates: DateFlags = _DATES,
+    where: RunFlags = _RUN,
+) -> int:
     """Ingest into OUT/cube.zarr, then estimate.
 
     Parameters
@@ -50,9 +56,15 @@ def run(
 
 @app.command(sort_key=2)
 def ingest(
-    cube: str, /, *, region: Regions = [], dry_run: bool = False,
-    flags: IngestFlags = _INGEST, dates: DateFlags = _DATES, where: RunFlags = _RUN,
-) -> int:  # fmt: skip
+    cube: str,
+    /,
+    *,
+    region: Regions = [],
+    dry_run: bool = False,
+    flags: IngestFlags = _INGEST,
+    dates: DateFlags = _DATES,
+    where: RunFlags = _RUN,
+) -> int:
     """Grid orbit files and their winds into a cube.
 
     Parameters
@@ -92,9 +104,16 @@ def estimate(
 
 @app.command(sort_key=4)
 def refresh(
-    cube: str, /, *, out: str | None = None, region: Regions = [], dry_run: bool = False,
-    flags: EstimateFlags = _ESTIMATE, dates: DateFlags = _DATES, where: RunFlags = _RUN,
-) -> int:  # fmt: skip
+    cube: str,
+    /,
+    *,
+    out: str | None = None,
+    region: Regions = [],
+    dry_run: bool = False,
+    flags: EstimateFlags = _ESTIMATE,
+    dates: DateFlags = _DATES,
+    where: RunFlags = _RUN,
+) -> int:
     """Bring a cube up to date from the sources that it remembers.
 
     Parameters
@@ -144,11 +163,18 @@ def inspect(
 
 @app.command(sort_key=7)
 def study(
-    name: str, /, *, out: str,
-    cube: str | None = None, region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
-    zones: str | None = None, background: str | None = None,
-    scenes: int | None = None, scenario: Several = [], where: RunFlags = _RUN,
-) -> int:  # fmt: skip
+    name: str,
+    /,
+    *,
+    out: str,
+    cube: str | None = None,
+    region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    zones: str | None = None,
+    background: str | None = None,
+    scenes: int | None = None,
+    scenario: Several = [],
+    where: RunFlags = _RUN,
+) -> int:
     """Redo an experiment of the paper, or validate the methods.
 
     Parameters

@@ -15,7 +15,7 @@ class IngestFlags:
     orbits: Several = field(default_factory=list)
     """Files, folders, globs or URLs, or an archive: meeo (the default), cdse or blended."""
     winds: Several = field(default_factory=list)
-    """ERA5 files, folders, globs or URLs; an archive, arco (the default) or ncar; or product, the orbits' own 10 m wind."""
+    """ERA5 files, folders, globs or URLs; an archive, arco (the default) or ncar; or product, the orbits' own."""
     resolution: float | None = None
     """Cell size in degrees. 0.2 by default."""
     gas: str | None = None

@@ -77,7 +77,7 @@ class Pipeline:
     def ingest(self, flags: IngestFlags, dry_run: bool = False) -> int:
         regions = [parse_region(each) for each in self.regions]
         if len(regions) > 1:
-            boxes = [Region.from_box("", each.box if each.is_plain_box else each.domain).shape for each in regions]
+            boxes = [Region.from_box("", each.cube_box).shape for each in regions]
             regions = [Region("", shapely.union_all(boxes), is_plain_box=True)]
         arguments = _given(asdict(flags) | asdict(self.dates) | {"region": regions and regions[0]})
         return _show_ingest(
@@ -150,9 +150,7 @@ class Pipeline:
         if len(table) > MOST_ROWS:
             show(f"and {plural(len(table) - MOST_ROWS, 'more row')} in budget.csv")
         say(SIGMA_COVERS)
-        show(
-            f"Wrote report.html, budget.csv, hotspots.csv ({plural(len(results.hotspots), 'hotspot')}) and maps/ in {Location.of(out)}"
-        )
+        show(f"{plural(len(results.hotspots), 'hotspot')}. The report, tables and maps are in {Location.of(out)}")
 
 
 def _show_ingest(report: IngestReport, dry_run: bool) -> int:

@@ -1,6 +1,7 @@
 """`dpipe status`."""
 
 import json
+from typing import Any
 
 from dpipe.cli.cluster import computing, storage_options
 from dpipe.cli.flags import RunFlags
@@ -19,7 +20,7 @@ def show_status(cube: str, as_json: bool, with_verify: bool, where: RunFlags) ->
     if with_verify:
         with computing(where):
             faults = verify(location)
-    facts = status(location) | {"faults": faults}
+    facts: dict[str, Any] = status(location) | {"faults": faults}
     if as_json:
         show(json.dumps(facts, indent=1))
         return DAMAGED if faults else 0

@@ -56,7 +56,7 @@ def ingest(
         wind_sources, wind_height = [], PRODUCT_WINDS
     area = None if region is None else parse_region(region)
     request = Request(
-        box=area and (area.box if area.is_plain_box else area.domain),
+        box=area.cube_box if area else None,
         resolution=resolution,
         product=None if product is None else read_product_file(Path(product).expanduser()),
         gas=gas,

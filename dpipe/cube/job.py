@@ -9,7 +9,7 @@ from dpipe.cube import inputs
 from dpipe.cube.inputs import Sources
 from dpipe.cube.ledger import WHOLE, Ledger
 from dpipe.cube.lock import Lock, writing
-from dpipe.cube.settings import DEFAULT_RESOLUTION, PRODUCT_WINDS, Request, Settings
+from dpipe.cube.settings import DEFAULT_RESOLUTION, PRODUCT_WINDS, Request
 from dpipe.cube.store import Store
 from dpipe.cube.update import IngestReport, Update
 from dpipe.cube.writing import tidy

@@ -143,4 +143,5 @@ def _is_alive(holder: dict[str, Any]) -> bool:
 
 
 def _describe(holder: dict[str, Any]) -> str:
-    return f"process {holder.get('pid', '?')} on {holder.get('host', '?')}, which has held the lock since {holder.get('since', '?')}"
+    pid, host, since = (holder.get(key, "?") for key in ("pid", "host", "since"))
+    return f"process {pid} on {host}, which has held the lock since {since}"

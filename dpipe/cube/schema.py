@@ -19,7 +19,11 @@ SHARD = (32, 180, 360)  # the unit of writing, and one stored object
 TIME_CHUNK = 8192
 
 VARIABLES: dict[str, dict[str, Any]] = {
-    "xch4": {"long_name": "methane dry-air mole fraction", "units": "ppb", "standard_name": "dry_atmosphere_mole_fraction_of_methane"},
+    "xch4": {
+        "long_name": "methane dry-air mole fraction",
+        "units": "ppb",
+        "standard_name": "dry_atmosphere_mole_fraction_of_methane",
+    },
     "column": {"long_name": "column of the gas", "units": "mol m-2"},
     "weight": {"long_name": "pixel area in the cell over cell area", "units": "1"},
     "dry_pressure": {"long_name": "dry surface pressure", "units": "Pa"},
@@ -27,7 +31,7 @@ VARIABLES: dict[str, dict[str, Any]] = {
     "albedo": {"long_name": "surface albedo in the retrieval's band", "units": "1"},
     "u": {"long_name": "eastward wind that carried the column", "units": "m s-1", "standard_name": "eastward_wind"},
     "v": {"long_name": "northward wind that carried the column", "units": "m s-1", "standard_name": "northward_wind"},
-}  # fmt: skip
+}
 
 
 def documents(settings: Settings, days: DateRange, separator: str) -> dict[str, bytes]:

@@ -119,7 +119,7 @@ class Store:
     def read(self, name: str, window: Window) -> np.ndarray:
         array = self._array(name, read_only=True)
         try:
-            return np.asarray(self.location.attempt(lambda: array[window]))
+            return np.asarray(array[window])
         except (ValueError, RuntimeError) as error:
             if isinstance(error, InputError):
                 raise
@@ -130,8 +130,7 @@ class Store:
 
     def write(self, name: str, shard: Window, block: np.ndarray) -> None:
         """Replace one stored object in one step. One that is all NaN is not stored."""
-        array = self._array(name, read_only=False)
-        self.location.attempt(lambda: array.__setitem__(shard, block))
+        self._array(name, read_only=False)[shard] = block
 
     def publish(self) -> None:
         objects = documents(self.settings, self.days, self.separator)

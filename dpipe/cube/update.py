@@ -201,7 +201,7 @@ class Update:
             self.ledger.days.get(iso(day)),
             {key for key in self.visitors[day] if self.gridded.get(key) is None},
         )
-        if held and lost and (held.state == WHOLE and lost & held.orbits.keys() or lost == self.visitors[day]):
+        if held and lost and ((held.state == WHOLE and lost & held.orbits.keys()) or lost == self.visitors[day]):
             self._wait(day, "files that it was made from can no longer be read; give them again")
             return False
         return True

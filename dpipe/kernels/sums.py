@@ -21,7 +21,7 @@ def add_rows(
     slots = np.zeros((block.max() - first + 1 if len(block) else 0, cells), np.int32)
     for n in range(len(block)):
         slots[block[n] - first, cell[n]] = 1
-    used = np.count_nonzero(slots)
+    used = int(np.count_nonzero(slots))
     blocks, places = np.empty(used, np.int32), np.empty(used, np.int32)
     used = 0
     for b in range(len(slots)):

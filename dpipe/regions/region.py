@@ -37,6 +37,11 @@ class Region:
     def domain(self) -> Box:
         return self.box.padded(MARGIN)
 
+    @property
+    def cube_box(self) -> Box:
+        """What a cube made for it covers: a box as it was given, and anything else with its margin."""
+        return self.box if self.is_plain_box else self.domain
+
     def shares(self, grid: Grid) -> np.ndarray:
         """The fraction of each cell that lies inside, planar in degrees."""
         shares = np.zeros(grid.shape)
@@ -111,7 +116,7 @@ def _parse_box(text: str) -> Region:
 
 
 def _add_shares(shares: np.ndarray, shape: shapely.Geometry, lon: np.ndarray, lat: np.ndarray) -> None:
-    """Halve the block of cells until it is all inside, all outside, or small, so the work follows the outline's length."""
+    """Halve the block until it is all inside, all outside, or small, so the work follows the outline's length."""
     block = shapely.box(lon[0], lat[0], lon[-1], lat[-1])
     part = shapely.intersection(shape, block)
     ny, nx = shares.shape

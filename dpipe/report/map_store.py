@@ -48,15 +48,9 @@ class MapStore:
     def finish(self) -> xr.Dataset:
         """The map as stored, lazily and without dask."""
         (self.location / ROOT).write(self._objects[ROOT].to_bytes())
-        return self.location.attempt(
-            lambda: xr.open_zarr(self.location.store(read_only=True), chunks=None, decode_coords="all")
-        )
+        return xr.open_zarr(self.location.store(read_only=True), chunks=None, decode_coords="all")
 
 
 def _write(location: Location, name: str, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
-    location.attempt(
-        lambda: zarr.open_array(location.store(), path=name, mode="r+", zarr_format=3).set_block_selection(
-            block_id, block
-        )
-    )
+    zarr.open_array(location.store(), path=name, zarr_format=3).set_block_selection(block_id, block)
     return np.ones((1, 1, 1), bool)

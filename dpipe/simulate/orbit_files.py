@@ -16,6 +16,7 @@ from dpipe.simulate.swath import GROUND_PIXELS, Swath, orbits_between, within
 from dpipe.sources.orbits.granules import ORBIT_SECONDS
 
 FILL = np.float32(9.96921e36)
+INTEGER_FILL = np.int32(-2147483647)
 LAYERS = 12
 RASTER = 0.05  # degrees: the scene is drawn finer than a pixel
 _GEO, _INPUT, _DETAIL = (f"SUPPORT_DATA/{group}/" for group in ("GEOLOCATIONS", "INPUT_DATA", "DETAILED_RESULTS"))
@@ -64,7 +65,7 @@ def write_orbit(
     folder.mkdir(parents=True, exist_ok=True)
     with h5py.File(path := folder / f"{name}.nc", "w", libver=("v108", "v108")) as file:
         _describe(
-            file, id=name, orbit=np.int32([swath.orbit]), processor_version="2.4.0", time_coverage_resolution="PT0.840S"
+            file, id=name, orbit=np.int32(swath.orbit), processor_version="2.4.0", time_coverage_resolution="PT0.840S"
         )
         _describe(
             file,
@@ -84,17 +85,15 @@ def write_orbit(
         axes = {"time": [(day - parse_day("2010-01-01")) * DAY], "scanline": swath.lines, "ground_pixel": swath.pixels}
         for axis, values in (axes | {"corner": range(4), "layer": range(LAYERS), "level": range(LAYERS + 1)}).items():
             product.create_dataset(axis, data=np.array(values, np.int32)).make_scale(axis)
-        _describe(product["time"], units="seconds since 2010-01-01 00:00:00")
+        _describe(product["time"], units="seconds since 2010-01-01 00:00:00", _FillValue=INTEGER_FILL)
         offsets = np.round(1000 * (swath.seconds - day * DAY)).astype(np.int32)
-        _describe(_add(product, "delta_time", offsets), units=f"milliseconds since {iso(day)} 00:00:00")
+        _describe(_add(product, "delta_time", offsets), units=f"milliseconds since {iso(day)} 00:00:00", _FillValue=INTEGER_FILL)
         quality = _add(product, "qa_value", fields["qa"].astype(np.uint8))
-        _describe(
-            quality, units="1", scale_factor=np.float32([0.01]), add_offset=np.float32([0]), _FillValue=np.uint8([255])
-        )
+        _describe(quality, units="1", scale_factor=np.float32(0.01), add_offset=np.float32(0), _FillValue=np.uint8(255))
         for place, (array, units) in variables.items():
             stored = array.astype(np.float32)
             stored[np.isnan(stored)] = FILL
-            _describe(_add(product, place, stored), units=units, _FillValue=np.float32([FILL]))
+            _describe(_add(product, place, stored), units=units, _FillValue=np.float32(FILL))
     return path
 
 
@@ -135,5 +134,5 @@ def _add(product: h5py.Group, path: str, values: np.ndarray) -> h5py.Dataset:
 
 def _describe(node: h5py.HLObject, **attributes: object) -> None:
     node.attrs.update(
-        {name: np.bytes_(value) if isinstance(value, str) else value for name, value in attributes.items()}
+        {name: np.bytes_(value) if isinstance(value, str) else np.array([value]) for name, value in attributes.items()}
     )

@@ -66,7 +66,10 @@ class Source:
 
     @classmethod
     def parse(cls, spec: str | os.PathLike[str], role: str, storage_options: Mapping[str, Any] | None) -> "Source":
-        """A place, an archive's name, or NAME=ROOT for a mirror of it. DPIPE_<NAME>_ROOT names a mirror too."""
+        """A place, an archive's name, or NAME=ROOT for a mirror of it.
+
+        An archive's mirror and keys may also be given as DPIPE_<NAME>_ROOT, _KEY and _SECRET.
+        """
         options, text = options_for(role, storage_options), os.fspath(spec)
         name, _, root = text.partition("=")
         names = [key for key, archive in ARCHIVES.items() if archive.role == role]
@@ -74,10 +77,14 @@ class Source:
             archive = ARCHIVES[name]
             root = root or os.environ.get(f"DPIPE_{name.upper()}_ROOT") or archive.root
             defaults = dict(archive.options) if root.startswith("s3://") else {}
+            own = {part: os.environ.get(f"DPIPE_{name.upper()}_{part.upper()}") for part in ("key", "secret")}
+            options = (own if all(own.values()) else {}) | options
             if "key" in options:
                 defaults.pop("anon", None)
             if root != archive.root:
                 defaults.pop("endpoint_url", None)
+            if root == archive.root and defaults.get("anon"):  # not where the environment sends the user's own buckets
+                defaults["endpoint_url"] = None
             return cls(Location.of(root, defaults | options), name)
         if text.isalnum() and not os.path.exists(text):
             raise InputError(f"There is no such file, folder or archive of {role}: {text}. {suggestion(text, names)}")

@@ -40,7 +40,7 @@ def _orbit(file: Container, product: Product) -> list[str]:
     if not len(pixels):
         return [*lines, f"It is sound, but has no good pixel (quality of {product.min_qa:g} or more)."]
     value, seconds, lon = pixels.fields["value"], pixels.fields["seconds"], pixels.centre_lon
-    extras = [name for name in ("dry_pressure", "altitude", "albedo") if name in pixels.fields]
+    extras: list[str] = [name for name in ("dry_pressure", "altitude", "albedo") if name in pixels.fields]
     extras += ["10 m wind"] * bool(product.u and product.u.find(file))
     return [
         *lines,

@@ -15,10 +15,30 @@ _COLUMNS |= {f"{name}m-2": 1 / AVOGADRO for name in ("molec", "molecule", "molec
 
 # For each working unit, the factor that each spelling needs.
 FACTORS: dict[str, dict[str, float]] = {
-    "ppb": {"ppb": 1, "ppbv": 1, "1e-9": 1, "1e-09": 1, "nmolmol-1": 1, "ppm": 1e3, "ppmv": 1e3, "1e-6": 1e3, "molmol-1": 1e9, "ppv": 1e9},
+    "ppb": {
+        "ppb": 1,
+        "ppbv": 1,
+        "1e-9": 1,
+        "1e-09": 1,
+        "nmolmol-1": 1,
+        "ppm": 1e3,
+        "ppmv": 1e3,
+        "1e-6": 1e3,
+        "molmol-1": 1e9,
+        "ppv": 1e9,
+    },
     "mol m-2": _COLUMNS,
     "kg m-2 of water": {"kgm-2": 1, "gcm-2": 10} | {name: n * WATER_MOLAR_MASS for name, n in _COLUMNS.items()},
-    "Pa": {"pa": 1, "hpa": 100, "mb": 100, "mbar": 100, "millibar": 100, "millibars": 100, "hectopascal(hpa)": 100, "kpa": 1000},
+    "Pa": {
+        "pa": 1,
+        "hpa": 100,
+        "mb": 100,
+        "mbar": 100,
+        "millibar": 100,
+        "millibars": 100,
+        "hectopascal(hpa)": 100,
+        "kpa": 1000,
+    },
     "m": {"m": 1, "meter": 1, "meters": 1, "metre": 1, "metres": 1, "km": 1000, "m2s-2": 1 / GRAVITY},
     "m s-1": {"ms-1": 1, "kmh-1": 1 / 3.6},
     "1": {"": 1, "1": 1, "-": 1, "none": 1, "unitless": 1, "1e-2": 0.01, "%": 0.01},
@@ -31,7 +51,7 @@ FACTORS: dict[str, dict[str, float]] = {
         **dict.fromkeys(("h", "hour", "hours"), 3600),
         **dict.fromkeys(("d", "day", "days"), 86400),
     },
-}  # fmt: skip
+}
 
 
 def spelling(units: str) -> str:

@@ -1,6 +1,7 @@
 """Where a study's tables and figures go, and the look that its figures share."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ def show_emission(axes: Axes, field: xr.DataArray, title: str, radius: float) ->
     _label(axes, mesh, title, EMISSION_LABEL, ticks=[-10, -0.1, 0, 0.1, 10], format="%g", extend="both")
 
 
-def _label(axes: Axes, mesh: QuadMesh, title: str, quantity: str, **colorbar: object) -> None:
+def _label(axes: Axes, mesh: QuadMesh, title: str, quantity: str, **colorbar: Any) -> None:
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set_title(title, fontsize=10)
     grey = "\nGrey: missing" if np.ma.is_masked(mesh.get_array()) else "\n"

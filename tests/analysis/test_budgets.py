@@ -106,7 +106,7 @@ def test_each_warning_comes_for_its_own_reason():
     assert kinds(CUBE, period="year") >= {"season"}
     assert kinds(CUBE.where(CUBE.lon < 12)) == {"coverage"}
     assert kinds(CUBE, (10.2, 40.6, 12.6, 42)) >= {"edge"}
-    assert kinds(CUBE.where((CUBE.time.dt.day % 2 == 0) | (CUBE.lat < 40.2))) == {"days left out"}
+    assert kinds(CUBE.where((CUBE.time.dt.day % 2 == 0) | (abs(CUBE.lat - 41.1) < 0.1))) == {"days left out"}
 
 
 def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():

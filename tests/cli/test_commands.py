@@ -155,7 +155,8 @@ def test_a_bad_config_is_named(tmp_path, command, text, message):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, dpipe.cli; dpipe.cli.run(['run', '--help']); print({'numpy', 'dask', 'xarray', 'numba'} & set(sys.modules))"
+    code = "import sys, dpipe.cli; dpipe.cli.run(['run', '--help']);"
+    code += "print({'numpy', 'dask', 'xarray', 'numba'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.endswith(
         "set()\n"
     )

@@ -25,7 +25,8 @@ def test_real_methane_equals_harp(samples, tmp_path, command):
     if not shutil.which("harpconvert"):
         pytest.skip("HARP is not installed")
     name = "CH4_column_volume_mixing_ratio_dry_air"
-    steps = f"{name}_validity>=50;keep(latitude_bounds,longitude_bounds,{name},surface_altitude);bin_spatial(31,-24,0.1,41,147,0.1)"
+    steps = f"{name}_validity>=50;keep(latitude_bounds,longitude_bounds,{name},surface_altitude);"
+    steps += "bin_spatial(31,-24,0.1,41,147,0.1)"
     subprocess.run(
         ["harpconvert", "-o", "ch4=bias_corrected", "-a", steps, *samples.glob("ch4/*"), tmp_path / "harp.nc"],
         check=True,
@@ -65,4 +66,5 @@ def test_the_mediterranean_map_and_hotspots(samples, tmp_path, command):
         for method, rows in pd.read_csv(tmp_path / "hotspots.csv").groupby("method")
     }
     assert listed["e2"][0] == listed["gradient"][0] == malta
-    assert {augusta, catania} <= set(listed["gradient"])
+    for place in (augusta, catania):  # Catania lies on the edge between two cells
+        assert min(np.abs(np.subtract(spot, place)).max() for spot in listed["gradient"]) < 0.11

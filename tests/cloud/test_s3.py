@@ -13,13 +13,13 @@ import pytest
 import xarray as xr
 
 import dpipe
-from dpipe import cli, storage
+from dpipe import cli
 from dpipe.simulate.files import write_scene_winds
 from dpipe.simulate.orbit_files import write_scene_orbits
 from dpipe.simulate.scene import Scene
-from dpipe.sources.files.search import find_files
 from dpipe.sources.describe import describe
-from dpipe.storage import Location
+from dpipe.sources.files.search import find_files
+from dpipe.storage import Location, retry
 from scripts.kill_trials import assert_days_are_whole
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, squares
 from tests.cloud.conftest import free_port
@@ -197,7 +197,7 @@ def test_one_request_in_ten_fails_and_the_result_is_right(s3, proxy, public, com
 
 
 def test_an_s3_that_stays_down_ends_in_an_error_and_never_a_wrong_cube(s3, proxy, tmp_path, command, monkeypatch):
-    monkeypatch.setattr(storage, "PATIENCE", 0.3)
+    monkeypatch.setattr(retry, "PATIENCE", 0.3)
     cube, paths = f"s3://{new_bucket(s3)}/cube", daily_orbits(tmp_path, pd.date_range("2021-06-01", periods=3))
     dpipe.ingest(tmp_path / "clean", paths, "product", BOX)
     dpipe.ingest(cube, paths[1], "product", BOX)

@@ -115,7 +115,9 @@ def test_pointing_at_the_strongest_cell_gives_its_value(out, visit):
     lat, lon, value = map(
         float, re.match(r"([\d.]+)°N ([\d.]+)°W: emission ([\d.]+) ±", tab.inner_text("#readout")).groups()
     )
-    assert (lat, -lon, value) == pytest.approx((field.lat[row], field.lon[col], 3.6e9 * field.max()), rel=0.003)
+    assert (lat, -lon, value) == pytest.approx(
+        (field.lat.item(row), field.lon.item(col), 3.6e9 * field.max().item()), rel=0.003
+    )
 
 
 def test_the_page_fits_a_phone(out, visit):
@@ -143,7 +145,7 @@ def test_users_text_stays_text_and_inside_the_folder(out):
 
 def test_exports_hold_the_same_map_in_the_same_place(out):
     maps = xr.open_zarr(out / "maps/permian.zarr").compute()
-    xr.testing.assert_equal(xr.load_dataset(out / "maps/permian.nc").drop_vars("crs"), maps)
+    xr.testing.assert_equal(xr.load_dataset(out / "maps/permian.nc", decode_coords="all").drop_vars("crs"), maps)
     with rasterio.open(out / "maps/permian_emission_e2.tif") as tiff:
         band = tiff.read(2)
         assert (tiff.crs.to_epsg(), tiff.tags(ns="IMAGE_STRUCTURE")["LAYOUT"], tiff.descriptions) == (

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 import dpipe
+from dpipe.grid import Box
 from dpipe.sources.files.search import find_files
 from dpipe.sources.orbits.granules import from_name
 from dpipe.sources.winds.index import WindIndex, survey
 from dpipe.sources.winds.sampling import Points, WindRecipe, sample_winds
-from dpipe.grid import Box
 from dpipe.storage import Location
 from tests import reference
 from tests.builders import loaded
@@ -198,7 +198,13 @@ def test_real_single_level_winds_equal_xarrays(samples, name, lat, lon, when, st
     )
 
 
-MATIMBA = 'gas = "no2"\nvalue = "NO2"\nlongitude_corners = "lonc"\nlatitude_corners = "latc"\ntime = "time"\nsurface_pressure = "psurf"\n'
+MATIMBA = """gas = "no2"
+value = "NO2"
+longitude_corners = "lonc"
+latitude_corners = "latc"
+time = "time"
+surface_pressure = "psurf"
+"""
 
 
 def test_the_matimba_power_stations_are_found_through_a_product_file(samples, tmp_path, command):

@@ -97,13 +97,14 @@ class Hdf5Variable(Variable):
         # Any layout is seen as (line, pixel, element); an absent axis has length one.
         view = [axes[0], axes[1] if len(axes) > 1 else None, len(self.shape) - 1 if width > 1 else None]
         shape = [1 if axis is None else self.shape[axis] for axis in view]
-        chunk = tuple(1 if axis is None else self.array.chunks[axis] for axis in view)
+        chunk: Any = tuple(1 if axis is None else self.array.chunks[axis] for axis in view)
         if math.prod(chunk) != math.prod(self.array.chunks):
             return super().raw_rows(rows, width)
 
         line, pixel = np.divmod(rows, shape[1])
         out = np.full((len(rows), width), self.array.fillvalue, self.array.dtype)
         target = out.view(np.uint8).reshape(len(rows), width, out.itemsize)
+        origin: Any
         for origin in itertools.product(*(range(0, size, step) for size, step in zip(shape, chunk))):
             part = slice(*np.searchsorted(line, (origin[0], origin[0] + chunk[0])))
             if not ((pixel[part] >= origin[1]) & (pixel[part] < origin[1] + chunk[1])).any():
@@ -139,7 +140,7 @@ class Hdf5Variable(Variable):
         try:
             data = deflate.zlib_decompress(stored, expected)
         except deflate.DeflateError:
-            data = b""
+            data = bytearray()
         if len(data) != expected:
             raise OSError(f"a chunk of {self.name} fails its checksum")
         return np.frombuffer(data, np.uint8)

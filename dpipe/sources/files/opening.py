@@ -46,7 +46,7 @@ def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Contain
         store = location.store(read_only=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*consolidated")
-            return [XarrayContainer(location.attempt(lambda: xr.open_zarr(store, chunks=None, decode_cf=False)))]
+            return [XarrayContainer(xr.open_zarr(store, chunks=None, decode_cf=False))]
     stream = stack.enter_context(location.open(file.size))
     start = stream.read(512)
     stream.seek(0)

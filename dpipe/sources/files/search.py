@@ -37,7 +37,7 @@ class File:
 
 
 def find_files(place: Location) -> list[File]:
-    """A file that is named is always taken. In a folder or a glob, notes, checksums and hidden files are passed over."""
+    """A named file is always taken. In a folder or a glob, notes, checksums and hidden files are passed over."""
     files = list(_local(place.url) if place.is_local else _remote(place))
     if not files:
         there = os.path.isdir(place.url) if place.is_local else place.info()

@@ -62,7 +62,7 @@ NO_PIXELS = Pixels(np.empty((0, 4)), np.empty((0, 4)), {"value": np.empty(0), "s
 
 
 def value_units(file: Container, product: Product) -> str:
-    """ "ppb" or "mol m-2"."""
+    """Whether the value is a mixing ratio, in ppb, or a column, in mol m-2."""
     units = Columns(file, product).units(product.value)
     for working in ("ppb", "mol m-2"):
         if converts(units, working):
@@ -100,7 +100,11 @@ def check_layout(file: Container, selection: Selection) -> None:
     if filters.drop_water or filters.drop_glint:
         needs["the water filter"] = [product.surface_class, product.land_fraction]
     if product.complete:
-        needs = {name: [each] for name, each in vars(product).items() if isinstance(each, Field)} | needs
+        needs |= {
+            name: [each]
+            for name, each in vars(product).items()
+            if isinstance(each, Field) and [each] not in needs.values()
+        }
     lacking = [
         f"{str(fields[0] or 'a variable').rpartition('/')[2]} (for {use})"
         for use, fields in needs.items()

@@ -1,11 +1,7 @@
-"""Places on any fsspec file system, with the options that reach them and patience for passing faults."""
+"""Places on any fsspec file system, with the options that reach them."""
 
-import errno
-import io
 import os
-import random
 import time
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,13 +10,16 @@ from typing import Any, BinaryIO, TypeVar, cast
 from urllib.parse import urlsplit
 
 import fsspec
+from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from dpipe.errors import InputError, choose, reason
+from dpipe.errors import choose, reason
+from dpipe.storage.disk import remove_tree, write_whole
+from dpipe.storage.ranges import RangeReader
+from dpipe.storage.retry import Backoff, PatientStore, StorageError
 
 T = TypeVar("T")
 ROLES = ("orbits", "winds", "cube", "out")
-PATIENCE = 10  # seconds over which a failing request is tried again
 _PUBLIC_OPTIONS = ("anon", "endpoint_url", "requester_pays")  # the only ones that a cube may remember
 _S3_ENVIRONMENT = {
     "key": "AWS_ACCESS_KEY_ID",
@@ -28,11 +27,6 @@ _S3_ENVIRONMENT = {
     "token": "AWS_SESSION_TOKEN",
 }
 _S3_TIMEOUTS = {"connect_timeout": 4, "read_timeout": 30, "retries": {"total_max_attempts": 1}}
-_LASTING = (FileNotFoundError, FileExistsError, PermissionError, IsADirectoryError, NotADirectoryError)
-
-
-class StorageError(InputError):
-    """A file system refused or failed."""
 
 
 def options_for(role: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -104,22 +98,13 @@ class Location:
         return replace(self, url=self.url.removesuffix(self.path.lstrip("/")) + path.lstrip("/"))
 
     def attempt(self, action: Callable[[], T]) -> T:
-        """Do something here, trying again with backoff while a remote fault may pass. Absence is left to the caller."""
-        deadline, pause = None, 0.1
+        """Make one request, and again with backoff while its fault may pass. Absence is left to the caller."""
+        backoff = Backoff(self)
         while True:
             try:
                 return action()
-            except (FileNotFoundError, FileExistsError, InputError):
-                raise
             except Exception as error:
-                if not _is_storage_fault(error):
-                    raise
-                deadline = deadline or time.monotonic() + PATIENCE
-                lasting = isinstance(error, _LASTING) or "Credentials" in type(error).__name__
-                if self.is_local or lasting or time.monotonic() > deadline:
-                    raise StorageError(self._explain(error)) from None
-            time.sleep(pause * random.uniform(1, 1.5))
-            pause = min(2 * pause, 2)
+                time.sleep(backoff.after(error))
 
     def info(self) -> dict[str, Any] | None:
         try:
@@ -144,7 +129,7 @@ class Location:
     def write(self, data: bytes, *, only_new: bool = False) -> None:
         """Write all of it or none. With `only_new`, raise FileExistsError rather than replace a file."""
         if self.is_local:
-            self.attempt(lambda: _write_local(Path(self.url), data, only_new))
+            self.attempt(lambda: write_whole(Path(self.url), data, only_new))
             return
         try:
             self.attempt(lambda: self.fs.pipe_file(self.path, data, mode="create" if only_new else "overwrite"))
@@ -154,31 +139,21 @@ class Location:
     def remove(self) -> None:
         """Delete a file, or a folder with all that it holds."""
         if self.is_local:
-            _remove_local(Path(self.url))
+            remove_tree(Path(self.url))
         elif self.info():
             for path in self.attempt(lambda: self.fs.find(self.path)):
                 self.attempt(lambda path=path: self.fs.rm_file(path))  # type: ignore[misc]
 
-    def store(self, *, read_only: bool = False) -> LocalStore | FsspecStore:
+    def store(self, *, read_only: bool = False) -> Store:
         if self.is_local:
-            return LocalStore(self.url, read_only=read_only)
-        return FsspecStore.from_url(self.url, {**self.options, "use_listings_cache": False}, read_only=read_only)
+            return PatientStore(LocalStore(self.url, read_only=read_only), self)
+        options = {**self.options, "use_listings_cache": False}
+        return PatientStore(FsspecStore.from_url(self.url, options, read_only=read_only), self)
 
     @contextmanager
     def open(self, size: int) -> Iterator[BinaryIO]:
-        with open(self.url, "rb") if self.is_local else _RangeReader(self, size) as stream:
+        with open(self.url, "rb") if self.is_local else RangeReader(self, size) as stream:
             yield cast(BinaryIO, stream)
-
-    def _explain(self, error: Exception) -> str:
-        cause = reason(error)
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            return f"The disk is full at {self}. Free some space, and run the same command again."
-        for value in (self.url, *(self.options.get(key) for key in _S3_ENVIRONMENT)):
-            if value and value != str(self):
-                cause = cause.replace(value, "…")
-        if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
-            return f"Access to {self} was refused ({cause}). Check the {'permissions' if self.is_local else 'keys'}."
-        return f"Cannot reach {self}: {cause}"
 
 
 def without_secrets(url: str) -> str:
@@ -205,80 +180,3 @@ def _s3_options(given: Mapping[str, Any]) -> dict[str, Any]:
     if endpoint and "endpoint_url" not in options.get("client_kwargs", {}):
         options.setdefault("endpoint_url", endpoint)
     return options | {"config_kwargs": _S3_TIMEOUTS | options.get("config_kwargs", {})}
-
-
-def _is_storage_fault(error: Exception) -> bool:
-    return isinstance(error, OSError) or type(error).__module__.startswith(
-        ("botocore", "aiobotocore", "aiohttp", "fsspec")
-    )
-
-
-def _write_local(path: Path, data: bytes, only_new: bool) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with draft.open("wb") as stream:
-            stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if not only_new:
-            draft.replace(path)
-            return
-        try:
-            os.link(draft, path)
-        except OSError:  # the file exists, and this raises too, or the disk has no hard links
-            with path.open("xb") as stream:
-                stream.write(data)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _remove_local(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        for child in path.iterdir():
-            _remove_local(child)
-        path.rmdir()
-    else:
-        path.unlink(missing_ok=True)
-
-
-class _RangeReader(io.RawIOBase):
-    """A remote file that fetches only the pages read, each once, and a run of pages in one request."""
-
-    PAGE = 1 << 17
-    SMALL_FILE = 1 << 21  # bytes: one request for the whole is quicker than several for parts
-
-    def __init__(self, location: Location, size: int) -> None:
-        self.location, self.size, self.position = location, size, 0
-        self.page = self.SMALL_FILE if size <= self.SMALL_FILE else self.PAGE
-        self.pages: dict[int, bytes] = {}
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self.position = int(offset) + (0, self.position, self.size)[whence]
-        return self.position
-
-    def read(self, count: int | None = -1) -> bytes:
-        start = self.position
-        end = self.size if count is None or count < 0 else min(start + int(count), self.size)
-        if end <= start:
-            return b""
-        wanted = range(start // self.page, (end - 1) // self.page + 1)
-        for first in wanted:
-            if first not in self.pages:
-                self._fetch(first, next((n for n in range(first, wanted.stop) if n in self.pages), wanted.stop))
-        self.position, offset = end, wanted.start * self.page
-        return b"".join(self.pages[n] for n in wanted)[start - offset : end - offset]
-
-    def _fetch(self, first: int, stop: int) -> None:
-        fs, path = self.location.fs, self.location.path
-        start, end = first * self.page, min(stop * self.page, self.size)
-        data = self.location.attempt(lambda: fs.cat_file(path, start=start, end=end))
-        if len(data) == self.size:  # a server that ignores ranges sends it all
-            first, stop = 0, (self.size - 1) // self.page + 1
-        self.pages |= {n: data[(n - first) * self.page : (n - first + 1) * self.page] for n in range(first, stop)}

@@ -1,0 +1,30 @@
+"""python -m benchmarks [NAME ...]"""
+
+import logging
+import sys
+import warnings
+
+from benchmarks import analysis, gridding, scaling, traffic
+from dpipe import DpipeWarning
+
+BENCHMARKS = (
+    gridding.kernel,
+    gridding.ingest,
+    scaling.workers_and_days,
+    analysis.e2,
+    analysis.basins,
+    scaling.refresh,
+    traffic.cube_bytes,
+    traffic.s3_bytes,
+    analysis.graph,
+    traffic.start_up,
+)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", DpipeWarning)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    named = {each.__name__: each for each in BENCHMARKS}
+    print("| what | measured | ratio | target | |\n| --- | --- | --- | --- | --- |")
+    for name in sys.argv[1:] or named:
+        for row in named[name]():
+            print(row, flush=True)

@@ -1,0 +1,138 @@
+"""The gridding kernel and ingest, beside HARP's C library called in this process."""
+
+import ctypes
+import ctypes.util
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask
+import numpy as np
+import xarray as xr
+
+import dpipe
+from benchmarks import inputs
+from benchmarks.measure import Row, timed
+from dpipe.grid import Box, Grid
+from dpipe.kernels.overlap import grid_pixels
+from dpipe.regions.region import parse_region
+from dpipe.simulate.swath import Swath, within
+from dpipe.sources.files.search import find_files
+from dpipe.sources.orbits.granules import from_name
+from dpipe.storage import Location
+
+XCH4 = "CH4_column_volume_mixing_ratio_dry_air"
+CORNERS = "latitude_bounds,longitude_bounds"
+
+
+class Harp:
+    def __init__(self) -> None:
+        self.library = ctypes.CDLL(ctypes.util.find_library("harp"))
+        os.environ.setdefault("CODA_DEFINITION", "/usr/share/coda/definitions")
+        self.call("init")
+
+    def call(self, name: str, *arguments: object) -> None:
+        if getattr(self.library, f"harp_{name}")(
+            *(each.encode() if isinstance(each, str) else each for each in arguments)
+        ):
+            self.library.harp_errno_to_string.restype = ctypes.c_char_p
+            raise RuntimeError(self.library.harp_errno_to_string(ctypes.c_int.in_dll(self.library, "harp_errno")))
+
+    def read(self, path: Path, operations: str = "", options: str | None = None) -> ctypes.c_void_p:
+        self.call("import", str(path), operations, options, ctypes.byref(product := ctypes.c_void_p()))
+        return product
+
+    def to_xarray(self, product: ctypes.c_void_p) -> xr.Dataset:
+        with tempfile.TemporaryDirectory() as scratch:
+            self.call("export", f"{scratch}/a.nc", "netcdf", product)
+            self.library.harp_product_delete(product)
+            return xr.load_dataset(f"{scratch}/a.nc", decode_times=False).isel(time=0)
+
+
+def bin_spatial(grid: Grid) -> str:
+    return f"bin_spatial({grid.ny + 1},{grid.south},{grid.dlat},{grid.nx + 1},{grid.west},{grid.dlon})"
+
+
+def kernel() -> Iterator[Row]:
+    swath = Swath(17_000, range(1600, 2600))
+    west = float(swath.centres()[0][500, 100]) // 1
+    box = Box(west - 20, -30, west + 20, 30)
+    yield from _kernel("simulated swath", *(each[within(box, *swath.centres())] for each in swath.corners()), box)
+    if samples := os.environ.get("DPIPE_SAMPLES"):
+        files = [xr.load_dataset(path) for path in Path(samples).glob("blended/*_0283[34]_*")]
+        corners = (
+            np.concatenate([each[f"{axis}_bounds"].values for each in files]) for axis in ("longitude", "latitude")
+        )
+        yield from _kernel("two real Blended orbits", *corners, Box(52, -46, 178, 83), targets=(None, None))
+
+
+def _kernel(name: str, lon: np.ndarray, lat: np.ndarray, box: Box, targets: tuple = (10, 6)) -> Iterator[Row]:
+    harp, values = Harp(), np.random.default_rng(0).normal(1850, 12, (len(lon), 1))
+    lon, lat = lon.astype(float), lat.astype(float)
+    dims = ("time", "independent_4")
+    pixels = {
+        "longitude_bounds": (dims, lon, {"units": "degree_east"}),
+        "latitude_bounds": (dims, lat, {"units": "degree_north"}),
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "pixels.nc"
+        xr.Dataset(
+            pixels | {XCH4: ("time", values[:, 0], {"units": "ppbv"})}, attrs={"Conventions": "HARP-1.0"}
+        ).to_netcdf(path, format="NETCDF3_64BIT")
+        for step, target in zip((0.2, 0.1), targets):
+            grid, products = Grid.covering(box, step), [harp.read(path) for _ in range(5)]
+            waiting = iter(products)
+            theirs, _ = timed(
+                lambda: harp.call("product_execute_operations", next(waiting), bin_spatial(grid)), repeats=5
+            )
+            ours, (cells, _, means) = timed(
+                lambda: grid_pixels(lon, lat, values, (grid.west, grid.south), step, grid.shape), repeats=6
+            )
+            np.testing.assert_allclose(means[:, 0], harp.to_xarray(products[0])[XCH4].values.ravel()[cells], atol=0.01)
+            rates = f"{len(lon) / ours / 1e6:.1f} beside {len(lon) / theirs / 1e6:.2f} million pixels/s"
+            yield Row(f"Kernel at {step}°, {name}: HARP's time ÷ ours", rates, theirs / ours, target)
+
+
+def ingest() -> Iterator[Row]:
+    harp, files = Harp(), find_files(Location.of(inputs.operational()))
+    for region in ("global", "permian"):
+        yield _ingest(harp, files, region)
+
+
+def _ingest(harp: Harp, files: list, region: str) -> Row:
+    """HARP grids the same quantities, one orbit at a time, and is excused from merging them and from writing."""
+    grid = Grid.covering(parse_region(region).domain, 0.2)
+    kept = f"keep({CORNERS},{XCH4},datetime_start,dry_air_column_number_density,"
+    kept += "surface_altitude,surface_albedo,surface_*_wind_velocity)"
+    west, south, east, north = grid.box.padded(1)
+    near = "" if region == "global" else f"latitude>{south};latitude<{north};longitude>{west};longitude<{east};"
+    summed = "derive(dry_air_column_number_density {time});"
+    steps = f"{XCH4}_validity>=50;{near}{kept};{summed}{bin_spatial(grid)}"
+    seeing = [file for file in files if within(grid.box, *Swath(int(from_name(file).orbit[-5:])).centres()).any()]
+
+    theirs, total, weight = 0.0, np.zeros(grid.shape), np.zeros(grid.shape)
+    for file in seeing:
+        seconds, product = timed(lambda: harp.read(Path(file.location.url), steps, "ch4=bias_corrected"))
+        theirs += seconds
+        if not harp.library.harp_product_is_empty(product):
+            binned = harp.to_xarray(product)
+            total, weight = total + (binned[XCH4] * binned.weight).fillna(0).values, weight + binned.weight.values
+
+    with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"):
+
+        def run() -> None:
+            shutil.rmtree(f"{scratch}/cube", ignore_errors=True)
+            dpipe.ingest(f"{scratch}/cube", inputs.operational(), "product", region)
+
+        ours, _ = timed(run, repeats=2)
+        cube = dpipe.open_cube(f"{scratch}/cube")[["xch4", "weight"]].astype(float)
+        mean = ((cube.xch4 * cube.weight).sum("time") / cube.weight.sum("time").where(lambda each: each > 1e-4)).values
+    np.testing.assert_allclose(mean, total / np.where(weight > 1e-4, weight, np.nan), atol=0.01)
+    return Row(
+        f"Orbit files to a {region} cube: HARP's CPU time ÷ ours",
+        f"{ours:.2f} s beside {theirs:.2f} s, {len(seeing)} orbits",
+        theirs / ours,
+        3,
+    )

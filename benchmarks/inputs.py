@@ -1,0 +1,160 @@
+"""Simulated inputs of full size. They are made once, and kept in `benchmarks/.data`."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import dask
+import h5py
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+import dpipe
+from dpipe.dates import DAY, HOUR, iso, parse_day
+from dpipe.grid import Box
+from dpipe.kernels.physics import standard_pressure
+from dpipe.regions.basins import BASINS
+from dpipe.simulate.files import write_era5
+from dpipe.simulate.orbit_files import write_orbit
+from dpipe.simulate.swath import Swath, orbits_between, within
+
+DATA = Path(os.environ.get("DPIPE_BENCH_DATA", Path(__file__).parent / ".data"))
+FIRST = parse_day("2021-01-01")
+FULL_DAYS = 4  # of whole operational orbits
+YEAR = 365
+TWELVE = list(BASINS)[:12]
+
+
+def made(name: str, make: Callable[[Path], object]) -> Path:
+    path, done = DATA / name, DATA / f"{name}.done"
+    if not done.exists():
+        make(path)
+        done.touch()
+    return path
+
+
+def smooth(seed: int, size: float) -> np.ndarray:
+    """A random field of unit variance on a 1° globe."""
+    field = gaussian_filter(np.random.default_rng(seed).normal(size=(180, 360)), size, mode="wrap")
+    return field / field.std()
+
+
+def land() -> np.ndarray:
+    """Made-up continents that hold the built-in basins."""
+    lon, lat = np.meshgrid(np.arange(-179.5, 180), np.arange(-89.5, 90))
+    basins = np.any([within(Box(*BASINS[name]).padded(4), lon, lat) for name in TWELVE], axis=0)
+    return ((smooth(1, 9) > 0.55) | basins) & (np.abs(lat) < 65)
+
+
+LAND, TERRAIN = land(), 700 + 300 * smooth(2, 2)
+
+
+@cache
+def model() -> tuple[np.ndarray, ...]:
+    """One orbit's centres and corners, and the raggedness of cloud. Every other orbit is the same, turned west."""
+    arrays = (*Swath(0).centres(), *Swath(0).corners(), np.random.default_rng(0).normal(0, 0.15, (4172, 215)))
+    return tuple(each.astype(np.float32) for each in arrays)
+
+
+def turned(lon: np.ndarray, swath: Swath) -> np.ndarray:
+    lon = lon - np.float32((swath.crossing - Swath(0).crossing) % DAY / DAY * 360)
+    return np.where(lon < -180, lon + 360, lon)
+
+
+def sky(swath: Swath) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which pixels are good, which are retrieved at all, and the altitude under each."""
+    lon, lat, _, _, ragged = model()
+    cell = (lat + 90).astype(np.int32).clip(0, 179) * 360 + (turned(lon, swath) + 180).astype(np.int32).clip(0, 359)
+    cloud = np.where(LAND, smooth(swath.orbit, 2.5), np.inf).astype(np.float32).take(cell) + ragged
+    return cloud < -1.0, cloud < -0.4, TERRAIN.take(cell)
+
+
+def operational_orbit(folder: Path, orbit: int) -> None:
+    """Pole to pole, with the larger variables that dpipe does not need, so that the file has a real one's size."""
+    swath, random = Swath(orbit), np.random.default_rng(orbit)
+    good, retrieved, altitude = sky(swath)
+    shape, only = good.shape, np.where(retrieved, 1, np.nan).astype(np.float32)
+    altitude = altitude + random.normal(0, 20, shape) * (altitude > 0)
+    fields = {
+        "xch4": only * random.normal(1850, 12, shape),
+        "qa": np.where(good, 100, 40 * retrieved),
+        "altitude": altitude,
+    }
+    fields |= {"dry_pressure": standard_pressure(altitude), "albedo": random.uniform(0.1, 0.4, shape)}
+    fields |= {name: random.normal(2, 0.1, shape) for name in "uv"}
+    extras = {
+        f"SUPPORT_DATA/GEOLOCATIONS/{body}_{kind}_angle": swath.centres()[0]
+        for body in ("solar", "viewing")
+        for kind in ("zenith", "azimuth")
+    }
+    for name in (
+        "INPUT_DATA/methane_profile_apriori",
+        "DETAILED_RESULTS/column_averaging_kernel",
+        "INPUT_DATA/altitude_levels",
+    ):
+        extras[f"SUPPORT_DATA/{name}"] = only[..., None] * random.random(
+            (*shape, 13 if "levels" in name else 12), np.float32
+        )
+    extras |= {f"SUPPORT_DATA/DETAILED_RESULTS/other_{n}": fields["xch4"] for n in range(30)}
+    write_orbit(folder, swath, fields, extras)
+
+
+def blended_orbit(folder: Path, orbit: int) -> None:
+    """The good pixels of a full-size orbit, in the Blended product's flat layout."""
+    swath, random = Swath(orbit), np.random.default_rng(orbit)
+    good, _, altitude = sky(swath)
+    line, count = np.nonzero(good)[0], good.sum()
+    lon, lat = (each.reshape(-1, 4)[np.flatnonzero(good)] for each in model()[2:4])
+    lon = turned(lon, swath)
+    dry_air = standard_pressure(altitude[good] + random.normal(0, 20, count)) / (9.80665 * 0.0289644 * 12)
+    variables = {
+        "methane_mixing_ratio_blended": (random.normal(1850, 12, count), "1e-9"),
+        "longitude_bounds": (lon, ""),
+        "latitude_bounds": (lat, ""),
+        "dry_air_subcolumns": (np.repeat(dry_air[:, None], 12, axis=1), "mol m-2"),
+        "surface_altitude": (altitude[good], "m"),
+        "surface_albedo_SWIR": (random.uniform(0.1, 0.4, count), "1"),
+    }
+    start, end = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(swath.crossing + n * 3045)) for n in (-1, 1))
+    folder.mkdir(parents=True, exist_ok=True)
+    with h5py.File(folder / f"S5P_BLND_L2__CH4____{start}_{end}_{orbit:05}_03_020400_{end}.nc", "w") as file:
+        for name, (values, units) in variables.items():
+            file.create_dataset(name, data=values.astype(np.float32)).attrs["units"] = np.bytes_(units or "degrees")
+        file.create_dataset("qa_value", data=np.full(count, 100, np.uint8)).attrs["scale_factor"] = np.float32(0.01)
+        file["time_utc"] = (1000 * swath.seconds).astype("datetime64[ms]").astype("S27")[line]
+
+
+def wind_file(folder: Path, first: int) -> None:
+    seconds = np.arange(first * DAY, (first + 8) * DAY, HOUR)
+    pattern = np.vstack([smooth(first, 8), np.zeros(360)]).astype(np.float32)
+    swing = np.sin(seconds / (2.1 * DAY)).astype(np.float32)[:, None, None]
+    winds = {"u100": np.round(16 * (2 + 3 * swing + pattern)) / 16, "v100": np.round(48 * swing * pattern) / 16}
+    write_era5(folder / f"era5_{iso(first)}.nc", seconds, np.arange(90.0, -91, -1), np.arange(360.0), winds)
+
+
+def each(function: Callable[[Path, int], None], numbers: range) -> Callable[[Path], object]:
+    return lambda folder: dask.compute(
+        *(dask.delayed(function)(folder, number) for number in numbers), scheduler="processes"
+    )
+
+
+def operational() -> Path:
+    return made("operational", each(operational_orbit, orbits_between(FIRST * DAY, (FIRST + FULL_DAYS) * DAY)))
+
+
+def blended() -> Path:
+    return made("blended", each(blended_orbit, orbits_between((FIRST - 1) * DAY, (FIRST + YEAR + 2) * DAY)))
+
+
+def winds() -> Path:
+    return made("era5", each(wind_file, range(FIRST - 2, FIRST + YEAR + 3, 8)))
+
+
+def ingest_days(cube: Path, days: int) -> None:
+    dpipe.ingest(cube, blended(), winds(), "global", start=iso(FIRST), end=iso(FIRST + days - 1))
+
+
+def year_cube() -> Path:
+    return made("year.zarr", lambda cube: ingest_days(cube, YEAR))

@@ -1,0 +1,65 @@
+"""Clocks, a cluster whose memory is watched, and the rows of the table."""
+
+import logging
+import resource
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from distributed import Client, LocalCluster
+
+
+class Row(NamedTuple):
+    what: str
+    measured: str
+    ratio: float | None = None
+    target: float | None = None
+    at_most: bool = False
+
+    def __str__(self) -> str:
+        if self.ratio is None or self.target is None:
+            return f"| {self.what} | {self.measured} | {'' if self.ratio is None else f'{self.ratio:.3g}'} | | |"
+        met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
+        verdict = f"{'≤' if self.at_most else '≥'} {self.target:g} | {'met' if met else '**missed**'}"
+        return f"| {self.what} | {self.measured} | {self.ratio:.3g} | {verdict} |"
+
+
+def cpu_clock() -> float:
+    """Of every thread, and of the child processes that have ended."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def timed(action: Callable[[], Any], clock: Callable[[], float] = cpu_clock, repeats: int = 1) -> tuple[float, Any]:
+    """The best of several times, and the result."""
+    times = []
+    for _ in range(repeats):
+        start, result = clock(), action()
+        times.append(clock() - start)
+    return min(times), result
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[Client]:
+    """Workers of one thread and 2 GiB each. It is an error for one to be restarted."""
+    options = {
+        "threads_per_worker": 1,
+        "memory_limit": "2GiB",
+        "dashboard_address": None,
+        "silence_logs": logging.ERROR,
+    }
+    with LocalCluster(n_workers=workers, **options) as local, Client(local) as client:
+        before = set(client.nthreads())
+        yield client
+        assert set(client.nthreads()) == before, "a worker was restarted"
+
+
+def peak_memory(client: Client) -> float:
+    """The most that any worker has held, in MiB."""
+    return max(client.run(_high_water_mark).values())
+
+
+def _high_water_mark() -> float:
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024

@@ -1,0 +1,101 @@
+"""From orbit files to the global map on a real cluster: more workers, more days, and one more day."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+import dpipe
+from benchmarks import inputs
+from benchmarks.measure import Row, cluster, peak_memory, timed
+from dpipe.dates import iso
+
+
+class Run(NamedTuple):
+    ingest: float  # s
+    estimate: float
+    scheduler: float  # CPU s of this process, which holds the client and the scheduler, while estimating
+    memory: float  # MiB
+    emission: xr.DataArray
+
+
+def end_to_end(cube: Path, days: int, workers: int) -> Run:
+    with cluster(workers) as client, tempfile.TemporaryDirectory() as scratch:
+        # Workers import and load their compiled kernels before the clock starts.
+        dpipe.ingest(
+            f"{scratch}/warm", inputs.blended(), inputs.winds(), "-120,20,-60,50", start="2021-01-01", end="2021-01-09"
+        )
+        dpipe.emissions(dpipe.open_cube(f"{scratch}/warm")).compute()
+        shutil.rmtree(cube, ignore_errors=True)
+        ingest, _ = timed(lambda: inputs.ingest_days(cube, days), time.perf_counter)
+        before = time.process_time()
+        estimate, maps = timed(lambda: dpipe.emissions(dpipe.open_cube(cube)).compute(), time.perf_counter)
+        return Run(ingest, estimate, time.process_time() - before, peak_memory(client), maps.emission_e2)
+
+
+def workers_and_days() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        one, two = (end_to_end(Path(scratch) / "cube", inputs.YEAR // 10, workers) for workers in (1, 2))
+    np.testing.assert_allclose(one.emission, two.emission, rtol=1e-9, atol=1e-20)
+    for stage in ("ingest", "estimate"):
+        slow, fast = getattr(one, stage), getattr(two, stage)
+        yield Row(
+            f"{stage.capitalize()} of 36 global days: 1 worker ÷ 2",
+            f"{slow:.1f} s beside {fast:.1f} s",
+            slow / fast,
+            1.7,
+        )
+
+    year = end_to_end(inputs.DATA / "year.zarr", inputs.YEAR, 2)
+    (inputs.DATA / "year.zarr.done").touch()
+    long, short = year.ingest + year.estimate, two.ingest + two.estimate
+    size = sum(path.stat().st_size for path in inputs.year_cube().rglob("*") if path.is_file())
+    yield Row(
+        "A global year on two workers of 2 GiB, none restarted",
+        f"ingest {year.ingest:.0f} s, E2 {year.estimate:.0f} s, cube {size / 1e9:.2f} GB",
+    )
+    yield Row("365 days ÷ 36: time", f"{long:.0f} s beside {short:.0f} s", long / short, 11, True)
+    yield Row(
+        "365 days ÷ 36: peak memory of a worker",
+        f"{year.memory:.0f} MiB beside {two.memory:.0f} MiB",
+        year.memory / two.memory,
+        1.25,
+        True,
+    )
+    share = year.scheduler / (2 * year.estimate)
+    yield Row(
+        "Scheduler and client ÷ workers' time, E2 of that year",
+        f"{year.scheduler:.1f} CPU s: enough for about {1 / share:.0f} workers",
+        share,
+    )
+
+
+def refresh() -> Iterator[Row]:
+    """Each cube ends 13 days into a stored object, since adding a day rewrites those that it shares one with."""
+    times = []
+    with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"):
+        for name, first in (("year", 0), ("month", 320)):
+            cube = Path(scratch) / name
+            if first:
+                dpipe.ingest(
+                    cube, inputs.blended(), inputs.winds(), "global", start=iso(inputs.FIRST + first), end="2021-12-31"
+                )
+            else:
+                shutil.copytree(inputs.year_cube(), cube)
+            seconds, report = timed(lambda: dpipe.refresh(cube, end="2022-01-01"))
+            assert report.days == ["2022-01-01"]
+            times.append(seconds)
+        xr.testing.assert_equal(*(dpipe.open_cube(Path(scratch) / name).isel(time=-1) for name in ("year", "month")))
+    yield Row(
+        "One-day refresh: a cube of 365 days ÷ one of 45",
+        f"{times[0]:.1f} s beside {times[1]:.1f} s",
+        times[0] / times[1],
+        1.3,
+        True,
+    )

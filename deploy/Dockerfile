@@ -1,0 +1,12 @@
+# docker build -f deploy/Dockerfile -t dpipe .
+FROM python:3.13-slim
+RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml README.md LICENSE /src/
+COPY dpipe /src/dpipe
+RUN pip install --no-cache-dir "/src[grib]"
+COPY deploy/global.toml deploy/permian.toml /etc/dpipe/
+RUN useradd --create-home --uid 1000 dpipe
+USER 1000
+WORKDIR /home/dpipe
+ENV NUMBA_CACHE_DIR=/tmp/numba
+CMD ["dpipe", "--help"]

@@ -1,0 +1,172 @@
+"""The manifests against their schemas, and the commands that they hold against local stand-ins."""
+
+import configparser
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+from contextlib import ExitStack
+from importlib.resources import files
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pandas as pd
+import pytest
+import xarray as xr
+import yaml
+
+from tests.builders import BOX, era5, loaded, s5p, squares
+from tests.cloud.conftest import BIN, free_port, process, s3  # noqa: F401
+from tests.cloud.test_s3 import filed
+from tests.sources.test_winds import old_layout
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+COMPOSE, JOB, CRON = (
+    yaml.safe_load((DEPLOY / name).read_text())
+    for name in ("compose.yaml", "kubernetes/job.yaml", "kubernetes/refresh.yaml")
+)
+CLUSTER = JOB["spec"]["cluster"]["spec"]
+PODS = [
+    JOB["spec"]["job"]["spec"],
+    CLUSTER["scheduler"]["spec"],
+    CLUSTER["worker"]["spec"],
+    CRON["spec"]["jobTemplate"]["spec"]["template"]["spec"],
+]
+
+
+def test_manifests_fit_their_schemas():
+    subprocess.run(
+        [BIN / "check-jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml"], check=True
+    )
+    kubernetes_validate.validate(CRON, "1.33", strict=True)
+    definition = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator/crds/daskjob.yaml"
+    jsonschema.validate(
+        JOB, yaml.load(definition.read_text(), yaml.CSafeLoader)["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    )
+    for pod in PODS:
+        kubernetes_validate.validate(
+            {"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "a"}, "spec": pod}, "1.33", strict=True
+        )
+
+
+def test_systemd_accepts_the_units(tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    for unit in DEPLOY.glob("systemd/*"):
+        (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/dpipe/bin", str(BIN)))
+    checked = subprocess.run(["systemd-analyze", "verify", *tmp_path.iterdir()], capture_output=True, text=True)
+    assert checked.returncode == 0 and "dpipe-refresh" not in checked.stderr
+
+
+def test_nothing_runs_as_root_or_opens_a_scheduler_to_the_world():
+    assert re.findall(r"^USER (.*)", (DEPLOY / "Dockerfile").read_text(), re.M) == ["1000"]
+    assert all(each["image"] == "dpipe" or each["user"] == "1000" for each in COMPOSE["services"].values())
+    ports = [port for each in COMPOSE["services"].values() for port in each.get("ports", [])]
+    assert all(port.startswith("127.0.0.1:") and "8786" not in port for port in ports)
+    assert (
+        all(pod["securityContext"]["runAsNonRoot"] for pod in PODS)
+        and CLUSTER["scheduler"]["service"]["type"] == "ClusterIP"
+    )
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch, s3):  # noqa: F811
+    """Archives with an orbit over the Permian in 2019 and in 2026, and a way to add one and to run a command."""
+    hours = [0, *((pd.Timestamp("2026-01-02") - pd.Timestamp("2019-06-01")).days * 24 + 24 * n for n in range(3))]
+    where = {
+        "start": "2019-06-01",
+        "hours": [day + hour for day in hours for hour in (17, 18, 19)],
+        "lon": (-108, -97),
+        "lat": (27, 37),
+        "step": 1,
+    }
+    winds = xr.merge(
+        [era5(**where, u100=3, v100=1, sp=95_000, tcwv=10), era5(**where, levels=[950, 900, 850], u=4, v=1)],
+        compat="override",
+    )
+    old_layout(winds).to_zarr(tmp_path / "arco", zarr_format=2)
+
+    def add_orbit(date):
+        path = s5p(tmp_path, f"{date}T19:50", corners=squares(-104, 31))
+        for folder in (tmp_path / "cdse" / filed(path), tmp_path / "meeo/OFFL" / filed(path)):
+            folder.mkdir(parents=True)
+            shutil.copy(path, folder)
+
+    def localised(words, port):
+        replacements = {
+            "/etc/dpipe": str(DEPLOY),
+            "/opt/dpipe/bin": str(BIN),
+            "/var/lib/dpipe": "s3://results/global",
+            "http://s3:7070": s3.endpoint,
+            "$(DASK_SCHEDULER_ADDRESS)": "tcp://scheduler:8786",
+            "scheduler:8786": "127.0.0.1:8786",
+            "8786": str(port),
+            ":8787": "127.0.0.1:0",
+        }
+        for old, new in replacements.items():
+            words = [word.replace(old, new) for word in words]
+        return words + ["--host", "127.0.0.1"] * (words[0] == "dask")
+
+    def run(job, scheduler=None, worker=None):
+        with ExitStack() as stack:
+            port = free_port()
+            if scheduler:
+                stack.enter_context(process(*localised(scheduler, port), port=port))
+                stack.enter_context(
+                    process(*localised([*worker, "--no-nanny", "--no-dashboard", "--dashboard-address", ":8787"], port))
+                )
+            ran = subprocess.run(localised(job, port), capture_output=True, text=True, cwd=tmp_path)
+        assert ran.returncode == 0, ran.stderr
+        return ran.stdout
+
+    for name in ("meeo", "cdse", "arco"):
+        monkeypatch.setenv(f"DPIPE_{name.upper()}_ROOT", str(tmp_path / name))
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3.endpoint)
+    monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
+    s3.fs.mkdirs("results", exist_ok=True)
+    add_orbit("2019-06-01")
+    add_orbit("2026-01-02")
+    return run, add_orbit
+
+
+def test_the_compose_commands(site):
+    site[0](*(COMPOSE["services"][name]["command"] for name in ("permian", "scheduler", "worker")))
+    assert loaded("s3://results/permian/cube.zarr").u.mean() == 3
+
+
+def test_the_kubernetes_job_then_the_cron_job_then_the_timer(site):
+    (run, add_orbit), (*job, cron) = site, [pod["containers"][0]["args"] for pod in PODS]
+    unit = configparser.ConfigParser()
+    unit.read(DEPLOY / "systemd/dpipe-refresh.service")
+    assert "2026-01-02 to 2026-01-02" in run(*job)
+    add_orbit("2026-01-03")
+    add_orbit("2026-02-01")  # it has no winds yet, and the job still succeeds
+    assert "2026-01-03 to 2026-01-03" in run(cron)
+    assert "Nothing new" in run([*shlex.split(unit["Service"]["ExecStart"]), "--end=2026-01-31"])
+
+
+def test_the_papers_two_commands(site, tmp_path):
+    lines = re.findall(r"^#   (dpipe .*)", (DEPLOY / "permian.toml").read_text(), re.M)
+    (tmp_path / "deploy").symlink_to(DEPLOY)
+    assert "published_e2_order4" in [site[0](shlex.split(line)) for line in lines][1]
+    cube = loaded(tmp_path / "out/permian/cube.zarr")
+    assert (cube.u.mean(), cube.dry_pressure.mean()) == (4, pytest.approx(95_000 - 98.0665))
+
+
+def test_the_slurm_script_with_a_stand_in_for_sbatch(tmp_path, monkeypatch):
+    tools = {
+        "sbatch": f'setsid bash "$1" >{tmp_path}/log 2>&1 </dev/null &\necho "Submitted batch job $!"',
+        "scancel": 'kill -- "-$1"',
+    }
+    for name, script in tools.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    slurm = runpy.run_path(str(DEPLOY / "slurm.py"))
+    slurm["SITE"].update(interface="lo", cores=1, processes=1, memory="2GiB")
+    assert slurm["main"](["ingest", "cube", f"--orbits={s5p(tmp_path)}", "--winds=product", f"--region={BOX}"]) == 0
+    assert loaded("cube").xch4.mean() == 1850
