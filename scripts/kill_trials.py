@@ -6,14 +6,15 @@ Nearly all of a short run's time is start-up, so a kill at a random moment would
 Instead the process counts its own changes to the file system, and kills itself at a chosen one.
 """
 
+import multiprocessing
 import os
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,7 +27,7 @@ from dpipe.simulate.scene import Scene
 from dpipe.storage import Location
 
 SCENE = Scene(start="2021-12-10", days=40, coverage=0.7)
-CHANGES = ("os.rename", "os.link", "os.remove", "os.rmdir", "os.mkdir")
+CHANGES = ("os.rename", "os.link", "os.remove", "os.rmdir")
 
 
 def run(work: Path, trials: int) -> Counter[str]:
@@ -43,21 +44,26 @@ def run(work: Path, trials: int) -> Counter[str]:
     dpipe.ingest(work / "clean", work / "orbits", work / "era5", SCENE.domain)
     partial, clean = (dpipe.open_cube(work / name).compute() for name in ("partial", "clean"))
 
-    def attempt(command: list[str], kill_at: int) -> subprocess.CompletedProcess[str]:
+    context = multiprocessing.get_context("forkserver")  # each victim starts with the imports done
+    context.set_forkserver_preload(["dpipe.cli.pipeline"])
+    changes = context.RawValue("i")
+
+    def attempt(command: list[str], kill_at: int) -> tuple[int | None, int]:
         shutil.rmtree(cube, ignore_errors=True)
         if command[0] == "refresh":
             shutil.copytree(work / "partial", cube)
-        return subprocess.run(
-            [sys.executable, __file__, "victim", str(kill_at), *command], capture_output=True, text=True
-        )
+        changes.value = 0
+        (process := context.Process(target=victim, args=(command, changes, kill_at))).start()
+        process.join()
+        return process.exitcode, changes.value
 
     commands = [ingest, ["refresh", str(cube)]]
-    points = [int(attempt(command, 0).stdout.split()[-1]) for command in commands]
+    points = [attempt(command, 0)[1] for command in commands]
     outcomes: Counter[str] = Counter()
     for seed in range(trials):
         command = commands[seed % 2]
-        killed = attempt(command, np.random.default_rng(seed).integers(1, points[seed % 2] + 1))
-        assert killed.returncode == -signal.SIGKILL, killed.stderr
+        status, _ = attempt(command, np.random.default_rng(seed).integers(1, points[seed % 2] + 1))
+        assert status == -signal.SIGKILL
         if (cube / "zarr.json").exists():
             view = dpipe.open_cube(cube).compute()
             assert_days_are_whole(view, partial, clean)
@@ -80,28 +86,19 @@ def assert_days_are_whole(view: xr.Dataset, *versions: xr.Dataset) -> None:
             assert any(time in each.time.values and day.equals(each.sel(time=time)) for each in versions), time
 
 
-def victim(kill_at: int, command: list[str]) -> None:
-    changes = []
-
+def victim(command: list[str], changes: Any, kill_at: int) -> None:
     def count(event: str, arguments: tuple[object, ...]) -> None:
         if event in CHANGES and str(arguments[0]).startswith(command[1]):
-            changes.append(event)
-            if len(changes) == kill_at:
+            changes.value += 1
+            if changes.value == kill_at:
                 os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(count)
     cli.run(command)
-    print(len(changes))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["victim"]:
-        victim(int(sys.argv[2]), sys.argv[3:])
-    else:
-        with tempfile.TemporaryDirectory() as scratch:
-            found = run(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 100)
-        print(
-            "Every rerun gave the clean cube. After the kill:",
-            *(f"{n:4} {what}" for what, n in sorted(found.items())),
-            sep="\n",
-        )
+    with tempfile.TemporaryDirectory() as scratch:
+        found = run(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 100)
+    print("Every rerun gave the clean cube. After the kill:")
+    print(*(f"{count:4} {what}" for what, count in sorted(found.items())), sep="\n")

@@ -76,7 +76,8 @@ def column_and_pressure(cells: Observed) -> tuple[np.ndarray, np.ndarray]:
 
 def fit_background(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, low: bool) -> np.ndarray:
     column, pressure = column_and_pressure(cells)
-    listed = windows.members(cells, np.argsort(cells.get("dry_pressure", pressure)), shape)
+    by_day_and_pressure = np.argsort(cells["day"] * 2.0**20 + pressure)  # one day's cells at a time stay in the cache
+    listed = windows.members(cells, by_day_and_pressure, shape)
     return background_lines(column, pressure, *listed, low).reshape(*shape, 2)
 
 

@@ -87,7 +87,11 @@ def write_orbit(
             product.create_dataset(axis, data=np.array(values, np.int32)).make_scale(axis)
         _describe(product["time"], units="seconds since 2010-01-01 00:00:00", _FillValue=INTEGER_FILL)
         offsets = np.round(1000 * (swath.seconds - day * DAY)).astype(np.int32)
-        _describe(_add(product, "delta_time", offsets), units=f"milliseconds since {iso(day)} 00:00:00", _FillValue=INTEGER_FILL)
+        _describe(
+            _add(product, "delta_time", offsets),
+            units=f"milliseconds since {iso(day)} 00:00:00",
+            _FillValue=INTEGER_FILL,
+        )
         quality = _add(product, "qa_value", fields["qa"].astype(np.uint8))
         _describe(quality, units="1", scale_factor=np.float32(0.01), add_offset=np.float32(0), _FillValue=np.uint8(255))
         for place, (array, units) in variables.items():

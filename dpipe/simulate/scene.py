@@ -45,6 +45,7 @@ class Scene:
     stripes: float = 0.0  # ppb between detector columns, anew each day
     drift: float = 5.0  # ppb in 1000 km: the background's slope, which changes with the weather
     divergence: float = 0.0  # s-1: the wind's lasting divergence, beside its passing one
+    landscape: int | None = None  # a seed for terrain, albedo and sources, to keep them while the weather changes
 
     @property
     def basin(self) -> Box:
@@ -73,7 +74,8 @@ class Scene:
         return np.column_stack([lon, lat, share * self.emission / TG_PER_YEAR, 1000 * radius])
 
     def random(self, purpose: str, number: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, number, *purpose.encode()])
+        lasting = self.landscape is not None and purpose in ("terrain", "albedo", "sources")
+        return np.random.default_rng([self.landscape if lasting else self.seed, number, *purpose.encode()])
 
     def hour_of(self, seconds: np.ndarray | float) -> np.ndarray:
         return (np.asarray(seconds) - (self.dates[0] - SPIN_UP) * DAY) / HOUR

@@ -83,8 +83,6 @@ class Source:
                 defaults.pop("anon", None)
             if root != archive.root:
                 defaults.pop("endpoint_url", None)
-            if root == archive.root and defaults.get("anon"):  # not where the environment sends the user's own buckets
-                defaults["endpoint_url"] = None
             return cls(Location.of(root, defaults | options), name)
         if text.isalnum() and not os.path.exists(text):
             raise InputError(f"There is no such file, folder or archive of {role}: {text}. {suggestion(text, names)}")

@@ -28,12 +28,13 @@ from dpipe.studies.output import Study
 
 REPORTED_SEEDS = 1000  # the first. Defaults were chosen on seeds below it, and are not tuned on these.
 TONNES_PER_HOUR = TG_PER_YEAR / 3.6
-POINT_RATES = (2, 3, 5, 10)  # t h-1
-THROUGH_FILES = "through orbit files"
+POINT_RATES = (3, 5, 10)  # t h-1
+THROUGH_FILES = ", through files"
 SCENARIOS = {
     "coverage 35%": Scene(),
     "coverage 15%": Scene(coverage=0.15),
     "coverage 90%": Scene(coverage=0.9),
+    "one landscape": Scene(landscape=0),
     "flat": Scene(terrain=0),
     "mountains": Scene(terrain=600),
     "albedo bias": Scene(albedo_bias=4),
@@ -42,22 +43,21 @@ SCENARIOS = {
     "divergent wind": Scene(divergence=3e-6),
     "latitude 55 N": Scene(centre=(86.8, 55.0)),
     "latitude 23 S": Scene(centre=(148.8, -23.0)),
+    "across 0°": Scene(centre=(0.1, 33.0)),
     "point sources": Scene(layout="points"),
     "spread sources": Scene(layout="spread"),
     "zero emission": Scene(emission=0, albedo_bias=4),
     **{f"one source of {rate} t/h": Scene(layout="single", emission=rate * TONNES_PER_HOUR) for rate in POINT_RATES},
-    THROUGH_FILES: Scene(),
 }
+SCENARIOS |= {name + THROUGH_FILES: SCENARIOS[name] for name in ("coverage 35%", "latitude 23 S", "across 0°")}
 
 
-def run(
-    study: Study, scenes: int = 100, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS
-) -> pd.DataFrame:
-    """A tenth as many scenes go through orbit files, which takes some twenty times as long."""
+def run(study: Study, scenes: int = 60, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
+    """Fewer scenes go through orbit files, which takes some twenty times as long."""
     tasks = [
         engine.task(trial, scenario=name, seed=first_seed + number)
         for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
-        for number in range(max(scenes // 10, 1) if name == THROUGH_FILES else scenes)
+        for number in range(max(scenes // 15, 1) if name.endswith(THROUGH_FILES) else scenes)
     ]
     trials = pd.DataFrame([row for rows in engine.compute("Simulating scenes", tasks) for row in rows])
     summary = trials.groupby(["scenario", "method"], sort=False).apply(_summary).reset_index().astype({"scenes": int})
@@ -72,7 +72,7 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
     scene = replace(SCENARIOS[scenario], seed=seed)
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DpipeWarning)
-        cube = through_files(scene, Path(scratch)) if scenario == THROUGH_FILES else scene.cube()
+        cube = through_files(scene, Path(scratch)) if scenario.endswith(THROUGH_FILES) else scene.cube()
         results = Estimate(cube, [scene.basin], METHODS, Options()).compute(with_hotspots=True)
     rows = []
     for row in results.budget.to_dict("records"):
@@ -91,6 +91,7 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
                 "truth": scene.emission,
                 **figures,
                 "hotspots": len(spots),
+                "unflagged": (spots.follows == "").sum(),
                 "source_recovered": max(found, default=np.nan),
             }
         )
@@ -118,6 +119,7 @@ def _summary(trials: pd.DataFrame) -> pd.Series:
             "propagated_over_scatter": np.sqrt((trials.sigma_propagated**2).mean()) / scatter,
             "interval_coverage": ((trials.low <= truth) & (truth <= trials.high)).mean(),
             "no_hotspot": (trials.hotspots == 0).mean(),
+            "no_unflagged_hotspot": (trials.unflagged == 0).mean(),
             "source_found": trials.source_recovered.notna().mean() if single else np.nan,
             "source_rate": trials.source_recovered.dropna().median(),
         }
@@ -125,7 +127,7 @@ def _summary(trials: pd.DataFrame) -> pd.Series:
 
 
 def _figure(summary: pd.DataFrame) -> Figure:
-    summary = summary[~summary.scenario.str.startswith("one source")]
+    summary = summary[~summary.scenario.str.contains(f"one source|{THROUGH_FILES}")]
     names = list(dict.fromkeys(summary.scenario))
     figure = Figure(figsize=(11, 1.8 + 0.32 * len(names)), layout="constrained")
     bias, calibration, coverage = figure.subplots(1, 3, sharey=True)

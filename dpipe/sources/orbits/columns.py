@@ -100,7 +100,8 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _from_text(texts: np.ndarray) -> np.ndarray:
-    codes, distinct = pd.factorize(texts)  # a scanline's pixels share one
+    changes = np.append(True, texts[1:] != texts[:-1])  # a scanline's pixels share one
+    codes, distinct = np.cumsum(changes) - 1, texts[changes]
     words = pd.Series([text if len(text := str(plain(each))) >= 16 else None for each in distinct], dtype=object)
     return _since_1970(pd.to_datetime(words, format="ISO8601", utc=True, errors="coerce"))[codes]
 

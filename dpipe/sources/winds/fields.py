@@ -59,11 +59,12 @@ class _Dataset:
         self.axes = Axis(era5.lat, circular=False), Axis(era5.lon, circular=True)
         self.steps = {int(era5.seconds[n]): int(n) for n in np.flatnonzero(np.isin(era5.seconds, times))}
         # A margin of two nodes also holds the corners of another file's cells.
-        brackets = [axis.bracket(points)[0] for axis, points in zip(self.axes, (lat, lon))]
+        brackets = [axis.bracket(np.unique(points))[0] for axis, points in zip(self.axes, (lat, lon))]
         self.rows, self.cols = (slice(max(int(each.min()) - 2, 0), int(each.max()) + 3) for each in brackets)
         if brackets[1].min() < 2 or brackets[1].max() > len(era5.lon) - 3:
             self.cols = slice(0, len(era5.lon))
         self.blocks: dict[str, dict[int, np.ndarray]] = {}
+        self._located: tuple = (None,)
 
     def corners(self, lat: np.ndarray, lon: np.ndarray) -> Corners:
         (rows, row_weights), (cols, col_weights) = self.axes[0].bracket(lat), self.axes[1].bracket(lon)
@@ -71,13 +72,13 @@ class _Dataset:
 
     def at(self, name: str, time: int, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         plane = self._plane(name, time)
-        rows, cols, weights = self.corners(lat, lon)
-        rows, cols = rows - self.rows.start, cols - self.cols.start
-        weights = np.where(
-            (rows >= 0) & (rows < plane.shape[0]) & (cols >= 0) & (cols < plane.shape[1]), weights, np.nan
-        )
-        nodes = plane.reshape(-1, plane.shape[2]).take(rows * plane.shape[1] + cols, axis=0, mode="clip")
-        return np.einsum("cp,cpl->pl", weights, nodes)
+        if self._located[0] is not lat:  # an hour's variables are all wanted at the same points
+            (rows, cols, weights), (ny, nx) = self.corners(lat, lon), plane.shape[:2]
+            rows, cols = rows - self.rows.start, cols - self.cols.start
+            within = (rows >= 0) & (rows < ny) & (cols >= 0) & (cols < nx)
+            self._located = lat, rows * nx + cols, np.where(within, weights, np.nan)
+        _, nodes, weights = self._located
+        return np.einsum("cp,cpl->pl", weights, plane.reshape(-1, plane.shape[2]).take(nodes, axis=0, mode="clip"))
 
     def _plane(self, name: str, time: int) -> np.ndarray:
         step = int(np.nanargmin(self.era5.seconds)) if name == "ground" else self.steps[time]

@@ -84,12 +84,12 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
     count = len(points.lat)
     held = index.times(recipe.required, points.seconds.min() - recipe.reach, points.seconds.max() + recipe.reach)
     steps = recipe.steps(points.seconds, held)
-    times = np.unique(steps[np.isfinite(steps)]).astype(np.int64)
+    order = np.argsort(steps, axis=None, kind="stable")[: np.isfinite(steps).sum()]  # NaN sorts last
+    times, starts = np.unique(steps.take(order).astype(np.int64), return_index=True)
     result = Sampled(np.zeros((count, 3)), np.zeros(count, bool), np.isnan(steps).any(axis=1))
     with ExitStack() as stack:
         fields = Fields(index, points.lat, points.lon, times, stack)
-        for time in times.tolist():
-            who = np.flatnonzero((steps == time).any(axis=1))
+        for time, who in zip(times.tolist(), np.split(order // steps.shape[1], starts[1:])):
             some = Points(*(values[who] for values in vars(points).values()))
             try:
                 values, blank = _at_hour(fields, recipe, time, some)
