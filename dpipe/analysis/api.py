@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dpipe.analysis.daily import Days, Samples
+from dpipe.analysis.daily import DailyGraph, Days, Samples
 from dpipe.analysis.estimate import Estimate
-from dpipe.analysis.means import DailyGraph
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import MapPlan, domain_of

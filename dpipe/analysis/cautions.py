@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dpipe.analysis.maps import IMPRINTS
-from dpipe.analysis.means import WHOLE
 from dpipe.analysis.periods import SEASONS, months
+from dpipe.analysis.sums import WHOLE
 from dpipe.analysis.tiles import assemble, block
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid

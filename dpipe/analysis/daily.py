@@ -1,14 +1,15 @@
 """One slab of days on one tile, and the daily quantities that the methods average."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from dask.task_spec import Task
 
-from dpipe.analysis.local_fits import Windows, column_and_pressure, faces
+from dpipe.analysis.local_fits import Windows, column_and_pressure, faces, fit_background, fit_daily, fit_surface
 from dpipe.analysis.options import Options
-from dpipe.analysis.tiles import Observed, Tile
+from dpipe.analysis.tiles import Observed, Tile, Tiling, block
 from dpipe.grid import Grid
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import net_outflow
@@ -109,6 +110,27 @@ class Days:
         step = moles_per_area(step, at_face("dry_pressure")) if "dry_pressure" in cells else step
         fitted = ~np.isnan(step)
         return Samples(*(part[fitted] for part in _samples(found, step * at_face(wind))))
+
+
+class DailyGraph:
+    """Builds the task that gives one slab and tile as `Days`."""
+
+    def __init__(self, tiling: Tiling, options: Options, *, with_surface: bool = False) -> None:
+        self.tiling, self.setting = tiling, Setting(tiling.grid, Windows.of(tiling.grid), options)
+        windows, background = self.setting.windows, partial(fit_background, low=options.background == "low")
+        self.fits = [
+            None if options.background == "none" else fit_daily(tiling, windows, background),
+            fit_surface(tiling, windows) if with_surface else None,
+        ]
+        self.after = [tiling.blocks, *(each for each in self.fits if each is not None)]
+        self.identity = (options, tiling.grid, tiling.chunks)
+
+    def task(self, slab: int, tile: Tile, halo: int = HALO) -> Task:
+        days = self.tiling.slabs[slab]
+        fits = [None if each is None else block(each, slab) for each in self.fits]
+        return Task(
+            None, partial(Days, self.setting, tile, len(days)), self.tiling.gather(days, tile.padded(halo)), *fits
+        )
 
 
 def _samples(cells: Observed, *terms: np.ndarray) -> Samples:

@@ -12,7 +12,7 @@ from scipy.special import stdtr
 
 from dpipe.analysis.cautions import correlation, moments
 from dpipe.analysis.maps import IMPRINTS
-from dpipe.analysis.means import REPLICATES, VARIANCE, WHOLE
+from dpipe.analysis.sums import REPLICATES, VARIANCE, WHOLE
 from dpipe.analysis.tiles import WIDEST_HALO, Tile, Tiling, assemble, block
 from dpipe.grid import Grid
 from dpipe.kernels.sums import jackknife

@@ -18,8 +18,8 @@ from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags
 from dpipe.cli.terminal import say, show, show_table
 from dpipe.cube import api
 from dpipe.cube.ledger import read_page
+from dpipe.cube.outcome import IngestReport
 from dpipe.cube.reader import open_cube
-from dpipe.cube.update import IngestReport
 from dpipe.errors import choose, plural
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.regions.region import Region, parse_region, read_zones

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from dpipe.cube.job import Job
+from dpipe.cube.outcome import IngestReport
 from dpipe.cube.settings import PRODUCT_WINDS, Request, parse_hours
-from dpipe.cube.update import IngestReport
 from dpipe.dates import DateLike, DateRange
 from dpipe.errors import InputError
 from dpipe.regions.region import RegionLike, parse_region
-from dpipe.sources.orbits.pixels import Filters
 from dpipe.sources.orbits.product_file import read_product_file
+from dpipe.sources.orbits.selection import Filters
 from dpipe.storage import Location, options_for
 
 Place = str | os.PathLike[str]

@@ -16,9 +16,10 @@ from dpipe.sources.archives import Source
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule, from_content, from_name
-from dpipe.sources.orbits.pixels import check_layout, value_units
+from dpipe.sources.orbits.pixels import value_units
 from dpipe.sources.orbits.product_file import product_from
 from dpipe.sources.orbits.products import recognise
+from dpipe.sources.orbits.selection import check_layout
 from dpipe.sources.winds.index import WindIndex, survey
 from dpipe.storage import Location, StorageError, options_for
 

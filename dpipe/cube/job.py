@@ -9,12 +9,14 @@ from dpipe.cube import inputs
 from dpipe.cube.inputs import Sources
 from dpipe.cube.ledger import WHOLE, Ledger
 from dpipe.cube.lock import Lock, writing
+from dpipe.cube.orbits import Orbits
+from dpipe.cube.outcome import IngestReport, announce
 from dpipe.cube.settings import DEFAULT_RESOLUTION, PRODUCT_WINDS, Request
 from dpipe.cube.store import Store
-from dpipe.cube.update import IngestReport, Update
+from dpipe.cube.update import Update
 from dpipe.cube.writing import tidy
-from dpipe.dates import DAY, EARLIEST, DateRange, iso, parse_day, spans
-from dpipe.errors import InputError, listing, plural, warn
+from dpipe.dates import DAY, EARLIEST, DateRange, iso
+from dpipe.errors import InputError, plural
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.sampling import WindRecipe
 from dpipe.storage import Location
@@ -37,8 +39,8 @@ class Job:
 
     def dry_run(self) -> IngestReport:
         update = self._plan(self._store())
-        files = [granule.file for granule in update.best_files(update.unread())]
-        return _told(replace(update.report, files=len(files), bytes=sum(file.size for file in files)))
+        files = [file for some in update.orbits.unread().values() for file in some]
+        return announce(replace(update.report, files=len(files), bytes=sum(file.size for file in files)))
 
     def run(self) -> IngestReport:
         self._store()  # before the lock puts anything in the folder
@@ -48,7 +50,7 @@ class Job:
                 tidy(store)
             update = self._plan(store)
             self._carry_out(update, lock)
-        return _told(update.report)
+        return announce(update.report)
 
     def _store(self) -> Store | None:
         return Store.open(self.cube) if self.is_refresh else Store.find(self.cube)
@@ -57,6 +59,9 @@ class Job:
         request, ledger, report = self.request, Ledger(self.cube), IngestReport()
         if store:
             request.check_against(store.settings)
+        else:  # a first run that crashed may have left notes, made under other settings
+            ledger.orbits.clear()
+            ledger.days.clear()
         box = store.settings.box if store else request.grid(DEFAULT_RESOLUTION).box
         height = store.settings.wind_height if store else request.wind_height
         if height == PRODUCT_WINDS and self.winds:
@@ -95,7 +100,8 @@ class Job:
         ledger.sources |= {"orbits": orbits.record(), "winds": winds.record(), "start": iso(start)}
         for name in list(ledger.skipped) if self.is_refresh else [str(file.location) for file in files]:
             ledger.skipped.pop(name, None)
-        return Update(settings, ledger, granules, orbits, index, days, report)
+        in_range = [granule for granule in granules if granule.days(box).overlaps(days)]
+        return Update(settings, ledger, Orbits(in_range, ledger.orbits, orbits, settings), index, days, report)
 
     def _sources(self, role: str, specs: Sequence[Any], ledger: Ledger) -> Sources:
         specs = specs or ([] if ledger.sources.get(role) else [DEFAULT_ARCHIVES[role]])
@@ -133,11 +139,8 @@ class Job:
         report, ledger = update.report, update.ledger
         if not self.is_refresh:
             _require_winds(update)
-        engine.expect(
-            sum(SECONDS_PER_FILE + each.file.size * SECONDS_PER_BYTE for each in update.best_files(update.unread()))
-        )
-        if self.strict:
-            update.rehearse()
+        sizes = [file.size for some in update.orbits.unread().values() for file in some]
+        engine.expect(SECONDS_PER_FILE * len(sizes) + SECONDS_PER_BYTE * sum(sizes))
         update.run(lock, strict=self.strict, mend=self.is_refresh)
         if not self.is_refresh and not report.days:
             _require_success(update)
@@ -148,11 +151,11 @@ class Job:
 
 def _require_winds(update: Update) -> None:
     """Fail before reading any orbit, if the winds are of other dates altogether."""
-    recipe, granules = update.settings.recipe, [each for some in update.listed.values() for each in some]
+    recipe, granules = update.settings.recipe, [each for some in update.orbits.listed.values() for each in some]
     if recipe and granules:
         start, end = min(each.start for each in granules), max(each.end for each in granules)
         first, last = update.winds.span(recipe.required)
-        if (first > end + recipe.reach or last < start - recipe.reach) and update.unread():
+        if (first > end + recipe.reach or last < start - recipe.reach) and update.orbits.unread():
             raise InputError(
                 f"There are no winds for the days asked: the orbits run from {iso(int(start // DAY))} to "
                 f"{iso(int(end // DAY))}, and {update.winds.describe(recipe.required)}.{_first_skipped(update.report)}"
@@ -171,11 +174,11 @@ def _require_success(update: Update) -> None:
             f"There are no winds for the days asked ({plural(len(report.waiting), 'day')}). On {date}, {why}."
             + _first_skipped(report)
         )
-    if report.skipped and not any(key in update.ledger.orbits for key in update.listed):
+    if report.skipped and not any(key in update.ledger.orbits for key in update.orbits.listed):
         raise inputs.unreadable("orbit", report.skipped)
     raise InputError(
         f"No good pixel (quality of {settings.min_qa:g} or more, and passing the filters) lies in the region "
-        f"{settings.box} {update.days}, in {plural(len(update.listed), 'orbit')}.{_first_skipped(report)}"
+        f"{settings.box} {update.days}, in {plural(len(update.orbits.listed), 'orbit')}.{_first_skipped(report)}"
     )
 
 
@@ -183,15 +186,3 @@ def _first_skipped(report: IngestReport) -> str:
     for name, cause in report.skipped.items():
         return f" {plural(len(report.skipped), 'file')} could not be read, first {name}: {cause}."
     return ""
-
-
-def _told(report: IngestReport) -> IngestReport:
-    report.notes = list(dict.fromkeys(report.notes))
-    for note in report.notes:
-        warn(note)
-    for name, cause in report.skipped.items():
-        warn(f"Skipped {name}: {cause}.")
-    for why in dict.fromkeys(report.waiting.values()):
-        dates = [date for date in report.waiting if report.waiting[date] == why]
-        warn(f"{plural(len(dates), 'day')} waiting ({listing(spans([parse_day(date) for date in dates]), 4)}): {why}.")
-    return report

@@ -8,9 +8,9 @@ from typing import Any
 from dpipe.errors import InputError, choose
 from dpipe.grid import Box, Grid
 from dpipe.kernels.physics import MOLAR_MASS
-from dpipe.sources.orbits.pixels import Filters, Selection
 from dpipe.sources.orbits.product_file import product_from
 from dpipe.sources.orbits.products import PRODUCTS, Product
+from dpipe.sources.orbits.selection import Filters, Selection
 from dpipe.sources.winds.index import HEIGHTS
 from dpipe.sources.winds.sampling import WindRecipe
 

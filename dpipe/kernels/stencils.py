@@ -116,11 +116,9 @@ def _add_terms(total: np.ndarray, field: np.ndarray, offsets: np.ndarray, weight
                 if source < 0 or source >= ny or start >= stop:
                     out[:] = np.nan
                     break
-                weight, inner, neighbours = (
-                    weights[term, j],
-                    out[start:stop],
-                    field[layer, source, start + di : stop + di],
-                )
+                weight = weights[term, j]
+                inner = out[start:stop]
+                neighbours = field[layer, source, start + di : stop + di]
                 for i in range(len(inner)):
                     inner[i] += weight * neighbours[i]
                 for i in range(start):

@@ -9,6 +9,7 @@ import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyogrio
@@ -126,7 +127,7 @@ def _checked_json(text: str) -> object:
     return root
 
 
-def _member(node: dict, key: str):  # type: ignore[no-untyped-def]
+def _member(node: dict, key: str) -> Any:
     for found in node:
         if found.casefold() == key:
             node[key] = node.pop(found)

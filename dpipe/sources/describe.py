@@ -11,8 +11,9 @@ from dpipe.regions.region import Region
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import Container
-from dpipe.sources.orbits.pixels import Selection, read_pixels, value_units
+from dpipe.sources.orbits.pixels import read_pixels, value_units
 from dpipe.sources.orbits.products import Product, candidates, recognise
+from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.winds.index import DRY_PRESSURE, HEIGHTS, Holding
 from dpipe.sources.winds.layout import Era5
 

@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.budgets import Zones
 from dpipe.analysis.cautions import correlation, moments
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.options import Options
@@ -41,10 +40,8 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
         "k400": replace(yearly, diffusion=STRONGEST_DIFFUSION),
     }
     estimates = {name: Estimate(cube, [region], ("e2", "e1"), options, zones) for name, options in variants.items()}
-    plan, whole = (
-        estimates["order4"].plans[0],
-        Estimate(cube, [region], ("e2", "e1"), Options(background=background)).plans[0],
-    )
+    plan = estimates["order4"].plans[0]
+    whole = Estimate(cube, [region], ("e2", "e1"), Options(background=background)).plans[0]
     budgets = {name: each.compute().budget.set_index(["zone", "period", "method"]) for name, each in estimates.items()}
     years, overall = engine.compute("Mapping", [plan.maps, whole.maps])
 
@@ -77,7 +74,7 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
 
 def _areas(plan: RegionPlan) -> dict[str, np.ndarray]:
     """The m² of each cell inside each zone."""
-    zones: Zones = plan.zones
+    zones = plan.zones
     areas = np.zeros((len(zones.names), *plan.tiling.grid.shape))
     for index, tile in plan.tiling.tiles.items():
         areas[:, *tile.slices] = zones.weights[index].toarray().reshape(-1, *tile.shape)

@@ -143,12 +143,10 @@ def _curves(table: pd.DataFrame) -> Figure:
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, ((masking, plumes), case) in zip(grid.flat, table.groupby(["masking", "plumes"], sort=False)):
         for method, rows in case.groupby("method"):
-            x, mean, sd, colour = (
-                100 * rows.masked_fraction,
-                100 * rows.recovered_mean,
-                100 * rows.recovered_sd,
-                METHOD_COLOURS[str(method)],
-            )
+            x = 100 * rows.masked_fraction
+            mean = 100 * rows.recovered_mean
+            sd = 100 * rows.recovered_sd
+            colour = METHOD_COLOURS[str(method)]
             axes.plot(
                 x,
                 mean,

@@ -35,10 +35,8 @@ def areas_inside(cube, box):
 def test_a_budget_and_its_errors_equal_a_brute_force_jackknife(method):
     area = areas_inside(CUBE, INNER)
     maps = np.array([reference.emission(CUBE.drop_isel(time=[2 * n, 2 * n + 1]), method) for n in range(24)])
-    total, sigma = (
-        np.nansum(reference.emission(CUBE, method) * area) * TG,
-        np.sqrt(23) * np.std(np.nansum(maps * area, axis=(1, 2))) * TG,
-    )
+    total = np.nansum(reference.emission(CUBE, method) * area) * TG
+    sigma = np.sqrt(23) * np.std(np.nansum(maps * area, axis=(1, 2))) * TG
     fx, fy = reference.fluxes(CUBE)
     variance = reference.variance_of_mean(reference.divergence(fx, fy, CUBE))
     if method == "e2":

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -10,6 +11,7 @@ import zarr
 
 import dpipe
 from dpipe.cube import gridding, inputs, schema
+from dpipe.cube.store import Store
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares
 
 JUNE = pd.date_range("2021-06-01", periods=3)
@@ -181,3 +183,29 @@ def test_a_newer_format_is_refused(tmp_path):
     root.write_text(root.read_text().replace('"dpipe_format": 1', '"dpipe_format": 2'))
     with pytest.raises(dpipe.InputError, match="Upgrade dpipe"):
         dpipe.open_cube(tmp_path / "cube")
+
+
+def test_a_whole_day_is_kept_rather_than_lose_its_winds(tmp_path):
+    early, late = (save(era5(hours=hours), tmp_path / f"{hours[0]}.nc") for hours in ([6, 7, 8], [15, 16, 17]))
+    dpipe.ingest(tmp_path / "cube", s5p(tmp_path, "2021-06-01T08:30"), early, BOX)
+    before = loaded(tmp_path / "cube")
+    early.unlink()
+    report = dpipe.ingest(tmp_path / "cube", s5p(tmp_path, "2021-06-01T17:30", corners=squares(nx=2)), late)
+    assert "winds that it was made from" in report.waiting["2021-06-01"]
+    same_cube(tmp_path / "cube", before)
+
+
+def test_deleting_a_spare_copy_does_not_hold_a_day_back(tmp_path):
+    copy = Path(shutil.copy(s5p(tmp_path / "orbits", "2021-06-01T11:30", 1800), tmp_path / "orbits/copy.nc"))
+    ingest(tmp_path / "cube", tmp_path / "orbits")
+    copy.unlink()
+    s5p(tmp_path / "orbits", "2021-06-01T13:12", 1900)
+    assert dpipe.refresh(tmp_path / "cube").days == ["2021-06-01"]
+
+
+def test_a_first_run_that_crashed_leaves_no_trace_in_one_with_other_settings(tmp_path, monkeypatch):
+    paths = [s5p(tmp_path, qa=100), s5p(tmp_path, "2021-06-02T12:30", qa=40)]
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(Store, "publish", None)
+        ingest(tmp_path / "cube", paths)
+    assert len(ingest(tmp_path / "cube", paths, min_qa=0.4).days) == 2

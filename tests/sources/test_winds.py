@@ -68,10 +68,8 @@ def grib(data, path):
     with path.open("wb") as stream:
         for step in range(data.sizes["valid_time"]):
             for name, parameter in (("u100", 228246), ("v100", 228247)):
-                message, when = (
-                    eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib1"),
-                    data.indexes["valid_time"][step],
-                )
+                message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib1")
+                when = data.indexes["valid_time"][step]
                 keys = {
                     "paramId": parameter,
                     "dataDate": int(f"{when:%Y%m%d}"),

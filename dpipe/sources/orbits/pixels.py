@@ -1,43 +1,17 @@
 """The good pixels of one file. Quality is read first, and every other variable only where it is still needed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from dpipe.dates import DAY, EARLIEST, LATEST
-from dpipe.errors import InputError, listing
-from dpipe.grid import Box
+from dpipe.errors import InputError
 from dpipe.kernels.physics import DRY_AIR_MOLAR_MASS, GRAVITY
 from dpipe.sources.files.variable import Container
 from dpipe.sources.orbits.columns import Columns
-from dpipe.sources.orbits.products import Field, Product, candidates
+from dpipe.sources.orbits.products import Field, Product
+from dpipe.sources.orbits.selection import Filters, Selection, check_layout
 from dpipe.sources.units import converts
-
-GLOBE = Box(-180, -90, 180, 90)
-
-
-@dataclass(frozen=True)
-class Filters:
-    """Tests that a pixel must pass, beyond the product's own quality value."""
-
-    min_albedo: float | None = None
-    max_albedo: float | None = None
-    max_blended_albedo: float | None = None  # 2.4 × NIR − 1.13 × SWIR, which is high over snow
-    max_aerosol: float | None = None
-    drop_water: bool = False  # pixels with any water, but for coasts
-    drop_glint: bool = False  # open water, where methane is seen only in sun glint
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Which pixels to keep, and what must come with them."""
-
-    product: Product
-    min_qa: float
-    box: Box = GLOBE
-    filters: Filters = field(default_factory=Filters)
-    needs_wind: bool = False
-    needs_pressure: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,50 +42,6 @@ def value_units(file: Container, product: Product) -> str:
         if converts(units, working):
             return working
     raise InputError(f"{product.value} has units '{units}', which are neither a mixing ratio nor a column")
-
-
-def check_layout(file: Container, selection: Selection) -> None:
-    """Say all that the file lacks."""
-    product, filters = selection.product, selection.filters
-    others = candidates(file)
-    if not product.describes(file) and others and product.name not in [row.name for row in others]:
-        raise InputError(f"it is {others[0].name}, and the cube holds {product.name}: a cube holds one product")
-    if not others and not any(each.find(file) for each in (product.value, product.latitude_corners)):
-        raise InputError(f"it is no orbit file of the product {product.name}, for it lacks {product.value}")
-
-    # What is needed, each with the fields of which one will do.
-    needs: dict[str, list[Field | None]] = {
-        "the value": [product.value],
-        "corner latitudes": [product.latitude_corners],
-        "corner longitudes": [product.longitude_corners],
-    }
-    if product.quality and not product.quality_optional:
-        needs["quality"] = [product.quality]
-    if selection.needs_pressure:
-        needs["pressure, without --pressure era5"] = [product.surface_pressure, product.dry_air]
-    if selection.needs_wind:
-        needs |= {"--winds product": [product.u], "the northward wind": [product.v]}
-    if {filters.min_albedo, filters.max_albedo, filters.max_blended_albedo} != {None}:
-        needs["the albedo filter"] = [product.albedo]
-    if filters.max_blended_albedo is not None:
-        needs["--max-blended-albedo"] = [product.albedo_nir]
-    if filters.max_aerosol is not None:
-        needs["--max-aerosol"] = [product.aerosol]
-    if filters.drop_water or filters.drop_glint:
-        needs["the water filter"] = [product.surface_class, product.land_fraction]
-    if product.complete:
-        needs |= {
-            name: [each]
-            for name, each in vars(product).items()
-            if isinstance(each, Field) and [each] not in needs.values()
-        }
-    lacking = [
-        f"{str(fields[0] or 'a variable').rpartition('/')[2]} (for {use})"
-        for use, fields in needs.items()
-        if not any(each and each.find(file) for each in fields)
-    ]
-    if lacking:
-        raise InputError(f"it is {product.name}, but lacks {listing(lacking)}{_other_values(file, product)}")
 
 
 def read_pixels(file: Container, selection: Selection) -> Pixels:
@@ -167,19 +97,6 @@ def joined(parts: list[Pixels]) -> Pixels:
 def _ends(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     a, b, c, d = corners.T  # far quicker than a reduction over a short axis
     return np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
-
-
-def _other_values(file: Container, product: Product) -> str:
-    if product.value.find(file):
-        return ""
-    group = str(product.value).rpartition("/")[0]
-    variables = [(name, file.get(f"{group}/{name}" if group else name)) for name in file.names(group)]
-    usable = [
-        name
-        for name, each in variables
-        if each and (converts(each.units, "ppb") or converts(each.units, "mol m-2")) and not name.endswith("precision")
-    ]
-    return f"; --variable can choose from {listing(usable)}" if usable else ""
 
 
 def _good_quality(columns: Columns, min_qa: float) -> np.ndarray:

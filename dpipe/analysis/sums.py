@@ -1,0 +1,95 @@
+"""What the tasks of `means` do: sum a slab by time block, merge such sums, and turn them into means."""
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dpipe.analysis.daily import Days, Samples
+from dpipe.analysis.methods import Mean
+from dpipe.analysis.periods import BLOCKS
+from dpipe.analysis.tiles import Observed, Tile
+from dpipe.kernels.gather import inside
+from dpipe.kernels.sums import add_rows, leave_one_out, totals
+
+# The layers of a mean: over the whole period, without each block in turn, and then the variance of the first.
+WHOLE, REPLICATES, VARIANCE = 0, slice(1, 1 + BLOCKS), 1 + BLOCKS
+LAYERS = BLOCKS + 2
+OBSERVED, USED = "observed", "used"  # sums whose block is the day and whose cell is the zone
+
+Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # block, cell, sums
+Sums = dict[str, Table]
+
+
+def sum_slab(days: Days, *, names: Collection[str], block: np.ndarray, first_day: int, zones: csr_array | None) -> Sums:
+    tile, sums = days.tile, {}
+    for name in names:
+        samples: Samples = getattr(days, name)
+        own, cell = _in_tile(samples.row, samples.col, tile)
+        blocks = block - block % BLOCKS if name == "ground" else block  # it needs no replicates
+        sums[name] = add_rows(
+            blocks[samples.day[own]], cell, samples.values.take(own, axis=0), tile.shape[0] * tile.shape[1], True
+        )
+    if zones is not None:
+        sums |= {
+            OBSERVED: _zone_days(days.observed, days, zones, first_day),
+            USED: _zone_days(days.cells, days, zones, first_day),
+        }
+    return sums
+
+
+def _in_tile(row: np.ndarray, col: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    """Which samples lie in the tile, and their flat places in it."""
+    own = inside(row, col, (tile.rows.start, tile.rows.stop), (tile.cols.start, tile.cols.stop))
+    return own, ((row[own] - tile.rows.start) * len(tile.cols) + (col[own] - tile.cols.start)).astype(np.int32)
+
+
+def _zone_days(cells: Observed, days: Days, zones: csr_array, first_day: int) -> Table:
+    own, cell = _in_tile(cells["row"], cells["col"], days.tile)
+    observed = np.zeros((zones.shape[1], days.count), np.uint8)
+    observed[cell, cells["day"][own]] = 1
+    zone, day = np.nonzero(zones @ observed)
+    return (day + first_day).astype(np.int32), zone.astype(np.int32), np.ones((len(day), 1))
+
+
+def merge(*parts: Sums, blocks: range, days: range) -> Sums:
+    merged = {}
+    for name in parts[0]:
+        span = days if name in (OBSERVED, USED) else blocks
+        block, cell, table = (np.concatenate(column) for column in zip(*(part[name] for part in parts)))
+        own = (block >= span.start) & (block < span.stop)
+        if not own.all():
+            block, cell, table = block[own], cell[own], table[own]
+        merged[name] = add_rows(block, cell, table, cell.max(initial=0) + 1, False)
+    return merged
+
+
+def _totals(table: Table, periods: range, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    period = table[0] // BLOCKS - periods.start
+    return period, totals(period, table[1], table[2], len(periods), shape[0] * shape[1])
+
+
+def plain_means(sums: Sums, *, name: str, min_days: int, periods: range, shape: tuple[int, int]) -> np.ndarray:
+    _, whole = _totals(sums[name], periods, shape)
+    means = whole[1 : 1 + len(whole) // 2] / np.where(whole[0] >= min_days, whole[0], np.nan)
+    return np.concatenate([whole[:1], means]).swapaxes(0, 1).reshape(len(periods), -1, *shape)
+
+
+def mean_layers(sums: Sums, *, mean: Mean, min_days: int, periods: range, shape: tuple[int, int]) -> np.ndarray:
+    name, term = mean
+    block, cell, table = sums[name]
+    period, whole = _totals(sums[name], periods, shape)
+    count, total, squares = whole[0], whole[1 + term], whole[1 + len(whole) // 2 + term]
+    layers = np.empty((len(periods), LAYERS, count.shape[1]))
+    layers[:, :VARIANCE] = (average := total / np.where(count >= min_days, count, np.nan))[:, None]
+    layers[:, VARIANCE] = np.maximum(squares - total * average, 0) / np.where(count > 1, count * (count - 1), np.nan)
+    leave_one_out(layers, period, 1 + block % BLOCKS, cell, table[:, 0], table[:, 1 + term], count, total)
+    return layers.reshape(len(periods), LAYERS, *shape)
+
+
+def days_seen(*tiles: Sums, days: range, zones: int) -> np.ndarray:
+    seen = np.zeros((2, zones, len(days)))
+    for sums in tiles:
+        for layer, name in zip(seen, (OBSERVED, USED)):
+            layer[sums[name][1], sums[name][0] - days.start] = 1
+    return seen

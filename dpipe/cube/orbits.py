@@ -1,0 +1,99 @@
+"""The orbits of one run: which files stand for each, which are new, and the records of those that have been read."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from dask.delayed import Delayed
+
+from dpipe import engine
+from dpipe.cube.gridding import Reading, grid_orbit, reading_of
+from dpipe.cube.inputs import Sources, in_lanes
+from dpipe.cube.ledger import Book, Orbit
+from dpipe.cube.outcome import IngestReport
+from dpipe.cube.settings import Settings
+from dpipe.sources.files.search import File
+from dpipe.sources.orbits.granules import Granule
+
+
+class Orbits:
+    def __init__(self, granules: Iterable[Granule], known: Book[Orbit], sources: Sources, settings: Settings) -> None:
+        self.known, self.sources, self.settings = known, sources, settings
+        self.listed: dict[str, list[Granule]] = {}
+        for granule in granules:
+            self.listed.setdefault(granule.orbit, []).append(granule)
+        self.visitors: dict[int, set[str]] = defaultdict(set)  # the orbits that saw the grid on each day
+        for key, orbit in known.items():
+            for day in orbit.visits:
+                self.visitors[day].add(key)
+        self.records: dict[str, Delayed] = {}  # held on the workers
+        self.failed: set[str] = set()
+
+    def unread(self) -> dict[str, list[File]]:
+        """The best files of each listed orbit, where those are not the ones that the ledger knows."""
+        best = {key: self._best(key) for key in self.listed}
+        return {
+            key: files
+            for key, files in best.items()
+            if key not in self.known or sorted(file.label for file in files) != self.known[key].labels
+        }
+
+    def reach(self, key: str) -> set[int]:
+        """The days that a listed orbit could touch, or did in an earlier version."""
+        spans = [granule.days(self.settings.box) for granule in self.listed[key]]
+        earlier = self.known[key].visits if key in self.known else {}
+        return {day for span in spans for day in range(span.first, span.last + 1)}.union(earlier)
+
+    def rehearse(self, report: IngestReport) -> None:
+        """Read every new file and keep nothing, so that a bad one is found before anything is written."""
+        tasks = [engine.task(reading_of, each) for each in self._tasks(list(self.unread()))]
+        for reading in engine.compute("Checking orbits", tasks):
+            report.skipped |= reading.skipped
+
+    def read(self, wanted: Iterable[str], report: IngestReport) -> None:
+        """Grid those that this run has not tried yet, and note in the ledger what they saw."""
+        keys = sorted(set(wanted) - self.records.keys() - self.failed)
+        gridded = engine.persist("Reading orbits", self._tasks(keys))
+        readings: list[Reading] = engine.compute("", [engine.task(reading_of, each) for each in gridded])
+        for key, task, reading in zip(keys, gridded, readings):
+            report.skipped |= reading.skipped
+            report.notes += reading.notes
+            before, now = self.known.get(key), reading.orbit
+            if now is None or (before and _has_lost(before, now)):
+                self.failed.add(key)
+                continue
+            report.files += len(now.granules)
+            report.bytes += sum(granule.file.size for granule in now.granules)
+            for day in before.visits if before else ():
+                self.visitors[day].discard(key)
+            for day in now.visits:
+                self.visitors[day].add(key)
+            self.known[key], self.records[key] = now, task
+
+    def release(self, last_day: int) -> None:
+        """Let go of the records that no later day needs."""
+        for key in [key for key in self.records if max(self.known[key].visits, default=last_day) <= last_day]:
+            del self.records[key]
+
+    def _granules(self, key: str) -> list[Granule]:
+        """The listed files of an orbit, and those used before that the list does not hold."""
+        listed = self.listed.get(key, [])
+        earlier = self.known[key].granules if key in self.known else ()
+        names = {granule.file.name for granule in listed}
+        return listed + [replace(g, file=self.sources.reach(g.file)) for g in earlier if g.file.name not in names]
+
+    def _best(self, key: str) -> list[File]:
+        granules = self._granules(key)
+        best = max(granule.rank for granule in granules)
+        return [granule.file for granule in granules if granule.rank == best]
+
+    def _tasks(self, keys: list[str]) -> list[Delayed]:
+        jobs = [{"granules": self._granules(key), "settings": self.settings} for key in keys]
+        return in_lanes(grid_orbit, jobs, self.sources.connections)
+
+
+def _has_lost(before: Orbit, now: Orbit) -> bool:
+    """Whether pixels went with a file that could not be read this time, and that no better version replaces."""
+    names = {granule.file.name for granule in now.granules}
+    gone = any(each.rank >= now.granules[0].rank and each.file.name not in names for each in before.granules)
+    return gone and (now.visits != before.visits or now.granules[0].rank != before.granules[0].rank)

@@ -1,0 +1,92 @@
+"""Which pixels a cube keeps, and whether a file has all that takes."""
+
+from dataclasses import dataclass, field
+
+from dpipe.errors import InputError, listing
+from dpipe.grid import Box
+from dpipe.sources.files.variable import Container
+from dpipe.sources.orbits.products import Field, Product, candidates
+from dpipe.sources.units import converts
+
+GLOBE = Box(-180, -90, 180, 90)
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Tests that a pixel must pass, beyond the product's own quality value."""
+
+    min_albedo: float | None = None
+    max_albedo: float | None = None
+    max_blended_albedo: float | None = None  # 2.4 × NIR − 1.13 × SWIR, which is high over snow
+    max_aerosol: float | None = None
+    drop_water: bool = False  # pixels with any water, but for coasts
+    drop_glint: bool = False  # open water, where methane is seen only in sun glint
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which pixels to keep, and what must come with them."""
+
+    product: Product
+    min_qa: float
+    box: Box = GLOBE
+    filters: Filters = field(default_factory=Filters)
+    needs_wind: bool = False
+    needs_pressure: bool = False
+
+
+def check_layout(file: Container, selection: Selection) -> None:
+    """Say all that the file lacks."""
+    product, filters = selection.product, selection.filters
+    others = candidates(file)
+    if not product.describes(file) and others and product.name not in [row.name for row in others]:
+        raise InputError(f"it is {others[0].name}, and the cube holds {product.name}: a cube holds one product")
+    if not others and not any(each.find(file) for each in (product.value, product.latitude_corners)):
+        raise InputError(f"it is no orbit file of the product {product.name}, for it lacks {product.value}")
+
+    # What is needed, each with the fields of which one will do.
+    needs: dict[str, list[Field | None]] = {
+        "the value": [product.value],
+        "corner latitudes": [product.latitude_corners],
+        "corner longitudes": [product.longitude_corners],
+    }
+    if product.quality and not product.quality_optional:
+        needs["quality"] = [product.quality]
+    if selection.needs_pressure:
+        needs["pressure, without --pressure era5"] = [product.surface_pressure, product.dry_air]
+    if selection.needs_wind:
+        needs |= {"--winds product": [product.u], "the northward wind": [product.v]}
+    if {filters.min_albedo, filters.max_albedo, filters.max_blended_albedo} != {None}:
+        needs["the albedo filter"] = [product.albedo]
+    if filters.max_blended_albedo is not None:
+        needs["--max-blended-albedo"] = [product.albedo_nir]
+    if filters.max_aerosol is not None:
+        needs["--max-aerosol"] = [product.aerosol]
+    if filters.drop_water or filters.drop_glint:
+        needs["the water filter"] = [product.surface_class, product.land_fraction]
+    if product.complete:
+        needs |= {
+            name: [each]
+            for name, each in vars(product).items()
+            if isinstance(each, Field) and [each] not in needs.values()
+        }
+    lacking = [
+        f"{str(fields[0] or 'a variable').rpartition('/')[2]} (for {use})"
+        for use, fields in needs.items()
+        if not any(each and each.find(file) for each in fields)
+    ]
+    if lacking:
+        raise InputError(f"it is {product.name}, but lacks {listing(lacking)}{_other_values(file, product)}")
+
+
+def _other_values(file: Container, product: Product) -> str:
+    if product.value.find(file):
+        return ""
+    group = str(product.value).rpartition("/")[0]
+    variables = [(name, file.get(f"{group}/{name}" if group else name)) for name in file.names(group)]
+    usable = [
+        name
+        for name, each in variables
+        if each and (converts(each.units, "ppb") or converts(each.units, "mol m-2")) and not name.endswith("precision")
+    ]
+    return f"; --variable can choose from {listing(usable)}" if usable else ""
