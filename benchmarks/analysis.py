@@ -1,6 +1,7 @@
 """The analysis of a global year, beside plain xarray and beside the cost of reading."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,7 +27,8 @@ NEEDED = ["xch4", "dry_pressure", "u", "v"]
 
 def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
     """E2 and the sums behind it and its propagated error, without a background and without a jackknife."""
-    cube = xr.open_zarr(path, chunks={"time": 32, "lat": 180, "lon": 360})
+    with warnings.catch_warnings(action="ignore"):  # whole shards are quicker than xarray's default, one chunk
+        cube = xr.open_zarr(path, chunks={"time": 32, "lat": 180, "lon": 360})
     column = cube.xch4.astype(float) * cube.dry_pressure * (0.01604 * moles_per_area(np.ones(1), np.ones(1))[0])
     fx, fy = column * cube.u, column * cube.v
     days = fx.count("time")

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ def iso(day: int) -> str:
     return str(np.datetime64(int(day), "D"))
 
 
+@lru_cache(maxsize=1 << 16)  # a ledger names each date many times
 def parse_day(date: DateLike, *, last: bool = False) -> int:
     """The day of an ISO date. A bare year or month gives its first day, or its `last`."""
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(date).strip())

@@ -40,7 +40,7 @@ def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] |
     variables = {}
     for name in store.settings.variables:
         source = _WholeDays(store, name, first, (last + 1 - first, *grid.shape), shown, revision)
-        array = da.from_array(source, chunks, name=f"{name}-{token}", meta=np.empty((0, 0, 0), np.float32), fancy=False)
+        array = da.from_array(source, chunks, name=f"{name}-{token}", meta=np.empty((0, 0, 0), np.float32))
         variables[name] = (("time", "lat", "lon"), array, VARIABLES[name])
     dates = np.arange(first, last + 1)
     return xr.Dataset(variables, cf_coordinates(grid, dates, dates + 1), store.attributes)
@@ -59,18 +59,23 @@ class _WholeDays:
     dtype = np.dtype("float32")
     ndim = 3
 
-    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
-        picks = [range(size)[part] for size, part in zip(self.shape, (*index, slice(None), slice(None)))]
-        time, rows, cols = ranges = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
-        if not all(ranges):
-            return np.empty([len(pick) for pick in picks if isinstance(pick, range)], self.dtype)
-        days = range(self.first + min(time), self.first + max(time) + 1)
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        """Read the box that holds the selection. dask passes a user's slices down, so only their chunks are read."""
+        parts = [part for part in index if part is not None]
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, (*parts, *[slice(None)] * 3))]
+        if not all(pick.size for pick in picks):
+            return np.broadcast_to(np.float32(np.nan), self.shape)[index]
+        time, rows, cols = (slice(int(pick.min()), int(pick.max()) + 1) for pick in picks)
+        days = range(self.first + time.start, self.first + time.stop)
         offset = days.start - self.store.days.first
-        window = slice(offset, offset + len(days)), slice(min(rows), max(rows) + 1), slice(min(cols), max(cols) + 1)
-        block = self.store.read(self.name, window)
+        block = self.store.read(self.name, (slice(offset, offset + len(days)), rows, cols))
         self._check_unchanged([day for day in days if day in self.shown])
         block[[day not in self.shown for day in days]] = np.nan
-        return block[tuple(slice(None, None, pick.step) if isinstance(pick, range) else 0 for pick in picks)]
+        within = (
+            slice(None, None, part.step) if isinstance(part, slice) else pick - pick.min()
+            for part, pick in zip(parts, picks)
+        )
+        return block[tuple(part if part is None else next(within) for part in index)]
 
     def _check_unchanged(self, days: list[int]) -> None:
         """A day that is redone while it is read could be part old and part new."""

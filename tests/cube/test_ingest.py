@@ -209,3 +209,11 @@ def test_a_first_run_that_crashed_leaves_no_trace_in_one_with_other_settings(tmp
         patch.setattr(Store, "publish", None)
         ingest(tmp_path / "cube", paths)
     assert len(ingest(tmp_path / "cube", paths, min_qa=0.4).days) == 2
+
+
+def test_a_basin_reads_only_its_own_cells_of_a_global_cube(tmp_path, monkeypatch):
+    dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", "global")
+    windows, read = [], Store.read
+    monkeypatch.setattr(Store, "read", lambda self, name, window: windows.append(window) or read(self, name, window))
+    dpipe.budget(dpipe.open_cube(tmp_path / "cube"), BOX)
+    assert sum((rows.stop - rows.start) * (cols.stop - cols.start) for _, rows, cols in windows) == 6 * 30 * 30

@@ -120,7 +120,14 @@ def test_an_open_cube_outlives_new_days_but_refuses_a_day_that_was_redone(tmp_pa
 
 def test_any_slice_of_an_open_cube_equals_that_of_its_values(cube):
     lazy, values = dpipe.open_cube(cube).xch4.data, loaded(cube).xch4.values
-    for index in (1, (slice(None), -1), (slice(None, None, -1), slice(1, 8, 3), 4), (slice(0),), ([2, 0],)):
+    for index in (
+        1,
+        (slice(None), -1),
+        (slice(None, None, -1), slice(1, 8, 3), 4),
+        (slice(0),),
+        ([2, 0],),
+        (None, 1, slice(3)),
+    ):
         np.testing.assert_array_equal(lazy[index].compute(), values[index])
 
 

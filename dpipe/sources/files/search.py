@@ -4,6 +4,7 @@ import glob
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ class File:
     size: int  # bytes, or -1 for a Zarr store
     version: str  # changes when the file does
 
-    @property
+    @cached_property
     def name(self) -> str:
         return self.location.name
 
@@ -30,7 +31,7 @@ class File:
     def is_store(self) -> bool:
         return self.size < 0
 
-    @property
+    @cached_property
     def label(self) -> str:
         """What a ledger knows this file by. It holds no folder, so that files can be moved."""
         return f"{self.name} {self.size} {self.version}"
