@@ -4,6 +4,8 @@ import difflib
 import warnings
 from collections.abc import Collection, Iterable
 
+SIMULATED = "These data are simulated."
+
 
 class InputError(ValueError):
     """Input that dpipe cannot use. The message names the cause and the way out."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
@@ -19,6 +20,11 @@ from dpipe.storage import without_secrets
 WORTH_A_CLUSTER = 15  # core-seconds of work; starting one takes a few
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 900  # a batch queue or an autoscaler may be slow to give the first
+# dask's default hands freed memory straight back, and faulting it in again took a third of some jobs' time.
+_MEMORY_REUSE = dask.config.get("distributed.nanny.pre-spawn-environ") | {
+    "MALLOC_TRIM_THRESHOLD_": 1 << 27,
+    "MALLOC_MMAP_THRESHOLD_": 1 << 25,
+}
 
 
 @contextmanager
@@ -57,7 +63,7 @@ def storage_options(flags: RunFlags) -> dict[str, Any]:
 
 def _start(workers: int, stack: ExitStack) -> None:
     """Processes of one thread each, since reading HDF5 metadata holds the interpreter's lock."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), dask.config.set({"distributed.nanny.pre-spawn-environ": _MEMORY_REUSE}):
         warnings.filterwarnings("ignore", "Port 8787")
         cluster = LocalCluster(
             n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:8787", silence_logs=logging.CRITICAL

@@ -15,7 +15,7 @@ from dpipe.cli.terminal import show, show_table
 from dpipe.errors import InputError
 from dpipe.report.figures import plot_map, png
 from dpipe.simulate.files import scene_files
-from dpipe.simulate.scene import SIMULATED, Scene
+from dpipe.simulate.scene import Scene
 
 CORE_SECONDS_PER_DAY = 0.1
 INPUTS = ["orbits", "era5", "cube.zarr"]
@@ -36,7 +36,7 @@ def run_demo(out: str, seed: int, days: int, where: RunFlags) -> int:
         engine.expect(days * CORE_SECONDS_PER_DAY)
         engine.compute("Simulating orbits and winds", scene_files(scene, root))
         status = pipeline.ingest(IngestFlags(orbits=[str(root / "orbits")], winds=[str(root / "era5")]))
-        results = pipeline.estimate(EstimateFlags(method=["e2", "e1", "gradient"]), folder, SIMULATED)
+        results = pipeline.estimate(EstimateFlags(method=["e2", "e1", "gradient"]), folder)
 
     figure = Figure(figsize=(7, 5.8), layout="constrained")
     axes = plot_map(xr.open_zarr(root / "maps/basin.zarr", chunks=None), ax=figure.subplots())

@@ -84,10 +84,8 @@ class Pipeline:
             api.ingest(self.cube, **arguments, dry_run=dry_run, storage_options=storage_options(self.where)), dry_run
         )
 
-    def estimate(self, flags: EstimateFlags, folder: Folder, caveat: str | None = None) -> Results:
+    def estimate(self, flags: EstimateFlags, folder: Folder) -> Results:
         state, cube = self._state(flags), open_cube(self.cube, storage_options(self.where))
-        if caveat:
-            cube.attrs |= {"caveats": caveat, "acknowledgement": ""}
         estimate = Estimate(
             cube, self.regions, flags.method or "e2", self._options(flags), flags.zones, flags.inventory
         )

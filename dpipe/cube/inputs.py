@@ -156,6 +156,7 @@ def new_settings(request: Request, files: list[File], wind_height: str) -> Setti
                     wind_hours=request.wind_hours or (),
                     pressure=request.pressure or "product",
                     filters=request.filters,
+                    simulated=str(parts[0].attribute("source")).startswith("Simulated"),
                 )
                 check_layout(parts[0], settings.selection)
                 settings = replace(settings, value_units=value_units(parts[0], row))

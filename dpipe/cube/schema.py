@@ -11,12 +11,14 @@ from zarr.storage import MemoryStore
 
 from dpipe.cube.settings import Settings
 from dpipe.dates import DateRange, iso
+from dpipe.errors import SIMULATED
 from dpipe.grid import AXIS_ATTRIBUTES
 
 FORMAT_VERSION = 1
 CHUNK = (32, 60, 60)  # days, rows, columns: the unit of reading
 SHARD = (32, 180, 360)  # the unit of writing, and one stored object
 TIME_CHUNK = 8192
+ERA5_CREDIT = "Contains modified Copernicus Climate Change Service information (ERA5)."
 
 VARIABLES: dict[str, dict[str, Any]] = {
     "xch4": {
@@ -80,13 +82,13 @@ def documents(settings: Settings, days: DateRange, separator: str) -> dict[str, 
 
 
 def _attributes(settings: Settings) -> dict[str, Any]:
+    credits = [settings.row.credit, ERA5_CREDIT if settings.recipe else ""]
     return {
         "Conventions": "CF-1.8",
         "title": f"Daily gridded {settings.gas.upper()} observations and winds",
         "history": "Made by dpipe ingest",
         "source": f"{settings.row.name}: {settings.variable}",
-        "acknowledgement": settings.row.credit
-        + (" Contains modified Copernicus Climate Change Service information (ERA5)." if settings.recipe else ""),
+        "acknowledgement": SIMULATED if settings.simulated else " ".join(filter(None, credits)),
         "gas": settings.gas,
         "caveats": "\n".join(settings.caveats),
         "dpipe_format": FORMAT_VERSION,

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from dpipe.errors import InputError, choose
+from dpipe.errors import SIMULATED, InputError, choose
 from dpipe.grid import Box, Grid
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.orbits.product_file import product_from
@@ -31,6 +31,7 @@ class Settings:
     wind_hours: tuple[int, ...] = ()
     pressure: str = "product"
     filters: Filters = Filters()  # noqa: RUF009
+    simulated: bool = False  # as the first file said of itself
 
     @classmethod
     def from_json(cls, text: str) -> "Settings":
@@ -81,7 +82,7 @@ class Settings:
     @property
     def caveats(self) -> list[str]:
         """What every result from such a cube should say."""
-        caveats = [self.row.caveat]
+        caveats = [SIMULATED * self.simulated, self.row.caveat]
         if self.recipe is None:
             caveats.append("The winds are the orbit files' 10 m winds, which run low, and so do emissions from them.")
         if "slant" in self.variable.casefold():

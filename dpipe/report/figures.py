@@ -14,7 +14,7 @@ from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
 from dpipe.analysis.periods import labels_of
-from dpipe.errors import InputError, choose
+from dpipe.errors import SIMULATED, InputError, choose
 from dpipe.grid import Grid
 from dpipe.report.coasts import geography, outline_lines
 
@@ -85,7 +85,7 @@ def draw_map(axes: Axes, maps: xr.Dataset, variable: str, title: str, limit: flo
         )
     axes.set(xlim=extent[:2], ylim=extent[2:], xlabel="Longitude (°E)", ylabel="Latitude (°N)")
     axes.set_aspect(1 / math.cos(math.radians((box.south + box.north) / 2)))
-    axes.set_title(title + (" (simulated)" if "simulated" in maps.attrs.get("caveats", "") else ""), parse_math=False)
+    axes.set_title(title + (" (simulated)" if SIMULATED in maps.attrs.get("caveats", "") else ""), parse_math=False)
     axes.grid(color="black", alpha=0.12, linewidth=0.5)
     label = f"{look.label} ({look.units})" + (". Grey: no value" if look.centred else "")
     axes.figure.colorbar(

@@ -18,6 +18,7 @@ from dpipe.analysis.estimate import Estimate, Results
 from dpipe.analysis.maps import SIGMA_COVERS
 from dpipe.analysis.plan import RegionPlan
 from dpipe.dates import iso
+from dpipe.errors import SIMULATED
 from dpipe.report import coasts
 from dpipe.report.figures import LOOKS, METHOD_COLOURS, MISSING, colour_limit
 from dpipe.report.tables import records
@@ -69,7 +70,7 @@ def render(estimate: Estimate, results: Results, maps: Sequence[xr.Dataset], pro
     return environment.get_template("page.html").render(
         title=maps[0].attrs["title"],
         dates=f"{iso(days[0])} to {iso(days[-1])}",
-        simulated="simulated" in record.attrs.get("caveats", ""),
+        simulated=SIMULATED in record.attrs.get("caveats", ""),
         data=data,
         sigma_covers=SIGMA_COVERS,
         most_hotspots=HOTSPOTS_PER_MAP,

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, parse_day
+from dpipe.errors import SIMULATED
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid, cf_coordinates
 from dpipe.kernels.physics import GRAVITY, MOLAR_MASS, TG_PER_YEAR, moles_per_area, standard_pressure
 from dpipe.kernels.puffs import LIFE, STEP, carry, deposit
@@ -23,7 +24,6 @@ LAYOUTS = {
     "points": ((-80, -30, 0.3, 3), (65, 40, 0.3, 3), (-15, 85, 0.2, 3), (70, -70, 0.2, 3)),
     "single": ((13, -7, 1.0, 3),),
 }
-SIMULATED = "These data are simulated."
 HALF_WIDTH = 180_000.0  # m from the basin's centre to its sides
 SPIN_UP = 6  # days of weather before the first
 WATER = 15.0  # kg m-2

@@ -116,7 +116,7 @@ def _time_means(plumes: str, masking: str, fraction: float) -> Figure:
     show_column(
         axes[0],
         column.where(~mask(column.shape, masking, fraction, random)),
-        "a   One such day",
+        "a   One day" if plumes == "static" else "a   A mid-range plume, masked",
         most=float(column.max()) / 2,
     )
     for each, letter, (method, field) in zip(axes[1:], "bc", fields.items()):

@@ -17,7 +17,7 @@ from dpipe.report.folder import Folder
 from dpipe.report.tables import csv
 
 SEED = 2023
-COLUMN_LABEL = "Column (kg m⁻²)"
+COLUMN_LABEL = "Column (g m⁻²)"
 EMISSION_LABEL = "Emission (g m⁻² s⁻¹), log scale beyond ±0.01"
 
 
@@ -38,9 +38,15 @@ def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
     return figure, list(np.atleast_1d(figure.subplots(1, count)))
 
 
-def show_column(axes: Axes, column: xr.DataArray, title: str, most: float | None = None) -> None:
-    norm = Normalize(0, most or float(column.max()))
-    _label(axes, axes.pcolormesh(column.x, column.y, column, cmap=SEQUENTIAL, norm=norm), title, COLUMN_LABEL)
+def show_column(axes: Axes, column: xr.DataArray, title: str, most: float) -> None:
+    norm = Normalize(0, 1000 * most)
+    _label(
+        axes,
+        axes.pcolormesh(column.x, column.y, 1000 * column, cmap=SEQUENTIAL, norm=norm),
+        title,
+        COLUMN_LABEL,
+        extend="max",
+    )
 
 
 def show_emission(axes: Axes, field: xr.DataArray, title: str, radius: float) -> None:
