@@ -11,6 +11,8 @@ from dpipe.errors import InputError, choose
 
 MAX_SETTINGS_BYTES = 1_000_000
 MAX_NESTING = 64
+# A no-break space, as pasted from a web page, is a space unless it is inside a string.
+_OUTSIDE_STRINGS = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|\xa0""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,7 +52,7 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
     text = read_text(path, MAX_SETTINGS_BYTES)
     check_nesting(text, path)
     try:
-        table = tomllib.loads(text)
+        table = tomllib.loads(_OUTSIDE_STRINGS.sub(lambda match: match[1] or " ", text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     try:

@@ -66,6 +66,8 @@ def parse_region(spec: RegionLike) -> Region:
     if isinstance(spec, Region):
         return spec
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(str(edge) for edge in spec)
+    if not text.strip():
+        raise InputError("The region is empty. Give a name, a box W,S,E,N, or an outline file.")
     numbers = text.strip(" ()[]").replace("−", "-")
     if re.fullmatch(r"[-+.\de,; ]+", numbers) and re.search(r"\d", numbers):
         return _parse_box(numbers)
@@ -90,6 +92,8 @@ def parse_region(spec: RegionLike) -> Region:
 
 def read_zones(path: str | os.PathLike[str]) -> list[Region]:
     """One region for each feature of a file."""
+    if not os.fspath(path).strip():
+        raise InputError("--zones is empty. Give an outline file.")
     return [Region(feature.name, feature.shape) for feature in read_features(Path(path).expanduser())]
 
 

@@ -74,8 +74,10 @@ class Scene:
         return np.column_stack([lon, lat, share * self.emission / TG_PER_YEAR, 1000 * radius])
 
     def random(self, purpose: str, number: int = 0) -> np.random.Generator:
-        lasting = self.landscape is not None and purpose in ("terrain", "albedo", "sources")
-        return np.random.default_rng([self.landscape if lasting else self.seed, number, *purpose.encode()])
+        seed = self.seed
+        if self.landscape is not None and purpose in ("terrain", "albedo", "sources"):
+            seed = self.landscape
+        return np.random.default_rng([seed, number, *purpose.encode()])
 
     def hour_of(self, seconds: np.ndarray | float) -> np.ndarray:
         return (np.asarray(seconds) - (self.dates[0] - SPIN_UP) * DAY) / HOUR

@@ -1,3 +1,4 @@
+import os
 import shlex
 import subprocess
 import sys
@@ -124,7 +125,7 @@ region = [10, 40, 12, 42]
 start = {date}
 wind-hours = [10, 11, 12]
 method = ["e1", "e2"]
-drop_water = false
+drop_water =\N{NO-BREAK SPACE}false
 out = "out"
 """
 
@@ -160,6 +161,11 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.endswith(
         "set()\n"
     )
+
+
+def test_an_ascii_terminal_is_no_obstacle(work):
+    words = [sys.executable, "-m", "dpipe", "status", "cube"]
+    assert b"10 ? 10 cells" in subprocess.check_output(words, env=os.environ | {"PYTHONIOENCODING": "ascii"})
 
 
 def test_a_local_cluster_gives_its_dashboard_and_the_same_cube(work):

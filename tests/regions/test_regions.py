@@ -66,6 +66,7 @@ def test_boxes_and_names():
         ("29,-105,34,-100", "W,S,E,N"),
         ("10,42,12,40", "south below north"),
         ("1,2,3", "four numbers"),
+        ("", "is empty"),
         ("permain", "Did you mean 'permian'"),
         ("absent.geojson", "no outline file"),
     ],
