@@ -21,7 +21,10 @@ from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.sampling import WindRecipe
 from dpipe.storage import Location
 
-DEFAULT_ARCHIVES = {"orbits": "meeo", "winds": "arco"}
+DEFAULT_ARCHIVES = {
+    "orbits": "meeo=",
+    "winds": "arco=",
+}  # as NAME=ROOT, so that no folder of that name is taken for one
 ARCHIVE_WIND_HEIGHT = "100m"  # pressure levels cost some forty times the bytes
 SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.03, 2e-9  # rough, to judge whether a cluster pays
 
