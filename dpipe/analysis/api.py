@@ -13,7 +13,7 @@ import xarray as xr
 
 from dpipe.analysis.daily import DailyGraph, Days, Samples
 from dpipe.analysis.estimate import Estimate
-from dpipe.analysis.methods import parse_methods
+from dpipe.analysis.methods import extras_of, parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import MapPlan, domain_of
 from dpipe.analysis.record import Record, upright
@@ -38,7 +38,8 @@ def emissions(
     start, end, order, background, diffusion, min_wind, min_days, lifetime and nox_ratio.
     """
     chosen, area = Options(period, **options), None if region is None else parse_region(region)
-    return MapPlan(_domain(cube, area, chosen), area, parse_methods(method, chosen), chosen).maps
+    methods = parse_methods(method, chosen)
+    return MapPlan(domain_of(Record.of(cube), area, chosen, extras_of(methods)), area, methods, chosen).maps
 
 
 def budget(

@@ -16,6 +16,8 @@ from dpipe.kernels.windows import blend, members
 LARGEST_SINGLE_FIT = 20.0  # degrees on a side
 NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
 NODE_ROWS_PER_TASK = 8
+# At a cloud's edge, a cell's pixels lie toward its clear neighbour, so the step between the two comes out too small.
+FILLED = 0.5  # the weight that a cell needs to have faces
 SURFACE_DAYS = 15  # on each side of a day
 
 
@@ -120,9 +122,9 @@ def faces(cells: Observed, down: int, across: int, periodic_width: int | None = 
     height, width = row.max(initial=0) + 2, periodic_width or col.max(initial=0) + 2
     lines = (day.astype(np.int64) * height + row) * width
     number = np.zeros((day.max(initial=0) + 1) * height * width, np.int32)
-    number[lines + col] = np.arange(1, len(day) + 1)
+    number[lines + col] = np.arange(1, len(day) + 1) * (filled := cells.get("weight", 1) >= FILLED)
     beside = number[lines + down * width + (col + across) % width]
-    first = np.flatnonzero(beside)
+    first = np.flatnonzero(beside * filled)
     second = beside[first] - 1
     found = {"first": first, "second": second} | {name: cells[name][first] for name in ("day", "row", "col")}
     for name in ("value", "altitude", "albedo"):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpipe.analysis.options import Options
+from dpipe.analysis.record import EXTRAS
 from dpipe.errors import InputError, choose
 from dpipe.kernels.stencils import Operator, face_average, net_outflow, unchanged
 
@@ -49,6 +50,10 @@ GRADIENT = Method(
     "gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, fits_surface=True, diffuses=False
 )
 METHODS = {method.name: method for method in (E2, E1, GRADIENT)}
+
+
+def extras_of(methods: Iterable[Method]) -> tuple[str, ...]:
+    return EXTRAS if any(method.fits_surface for method in methods) else ()
 
 
 def parse_methods(names: str | Iterable[str], options: Options) -> tuple[Method, ...]:

@@ -1,6 +1,6 @@
 """One region's whole graph: its map, and the small arrays from which its tables are made."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from dpipe.analysis.hotspots import find_hotspots
 from dpipe.analysis.inventory import Inventory
 from dpipe.analysis.maps import emission_layers, imprints, map_dataset
 from dpipe.analysis.means import Means
-from dpipe.analysis.methods import Method
+from dpipe.analysis.methods import Method, extras_of
 from dpipe.analysis.options import Options
 from dpipe.analysis.record import Record
 from dpipe.analysis.tiles import Tiling
@@ -26,7 +26,7 @@ WHOLE_CUBE = "domain"
 Row = dict[str, Any]
 
 
-def domain_of(record: Record, region: Region | None, options: Options) -> Tiling:
+def domain_of(record: Record, region: Region | None, options: Options, extras: Collection[str] = ()) -> Tiling:
     """A region's bounding box with its margin, as far as the cube holds it."""
     if region:
         rows, cols = record.grid.locate(region.box)
@@ -34,7 +34,7 @@ def domain_of(record: Record, region: Region | None, options: Options) -> Tiling
             raise InputError(
                 f"The region {region.name} ({region.box}) lies outside the cube, which covers {record.grid.box}."
             )
-    return Tiling(record.cropped(region.domain if region else None, options.days))
+    return Tiling(record.cropped(region.domain if region else None, options.days, extras))
 
 
 class MapPlan:
@@ -65,7 +65,7 @@ class RegionPlan(MapPlan):
         self, record: Record, region: Region | None, zones: Sequence[Region], methods: Sequence[Method],
         options: Options, inventory: Inventory | None = None,
     ) -> None:  # fmt: skip
-        tiling = domain_of(record, region, options)
+        tiling = domain_of(record, region, options, {"altitude", "albedo", *extras_of(methods)})
         self.zones = Zones.of(tiling, region, zones)
         super().__init__(tiling, region, methods, options, self.zones)
         self.outlines = [region, *(zone for zone in zones if zone.name in self.zones.names)]

@@ -1,5 +1,6 @@
 """Any Dataset with a cube's variables, as lazy arrays on (time, lat, lon) with ascending axes and known units."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from dpipe.sources.units import factor
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 SLAB = 32  # days that one task works on
+EXTRAS = ("altitude", "albedo", "weight")  # read only by the analyses that use them
 _AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
 _UNITS = {
     "xch4": "ppb",
@@ -24,6 +26,7 @@ _UNITS = {
     "v": "m s-1",
     "altitude": "m",
     "albedo": None,
+    "weight": None,
 }
 
 
@@ -31,7 +34,7 @@ _UNITS = {
 class Record:
     grid: Grid
     days: np.ndarray
-    arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure`, `altitude` and `albedo`
+    arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure` and the EXTRAS
     gas: str
     is_mixing_ratio: bool
     attrs: dict
@@ -62,14 +65,14 @@ class Record:
                 f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}."
             )
 
-        names = [quantity, "u", "v", "altitude", "albedo"] + ["dry_pressure"] * (quantity == "xch4")
+        names = [quantity, "u", "v", *EXTRAS] + ["dry_pressure"] * (quantity == "xch4")
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names if name in cube}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
         return cls(
             Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, quantity == "xch4", cube.attrs
         )
 
-    def cropped(self, box: Box | None, dates: DateRange) -> "Record":
+    def cropped(self, box: Box | None, dates: DateRange, extras: Collection[str]) -> "Record":
         """Each array is sliced once, which lets dask pass the slice down to the read."""
         time = slice(*np.searchsorted(self.days, (dates.first, dates.last + 1)))
         if time.start == time.stop:
@@ -79,6 +82,7 @@ class Record:
         arrays = {
             name: da.concatenate([array[time, rows.start : rows.stop, part] for part in parts], axis=2)
             for name, array in self.arrays.items()
+            if name in extras or name not in EXTRAS
         }
         chunks = arrays["value"].chunks
         short = tuple(min(SLAB, length - start) for length in chunks[0] for start in range(0, length, SLAB))

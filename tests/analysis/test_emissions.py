@@ -134,6 +134,12 @@ def test_gradient_returns_the_wind_times_the_slope_and_removes_terrain_and_albed
     np.testing.assert_allclose(found, expected, rtol=0.1)
 
 
+def test_gradient_takes_no_step_to_a_cell_that_is_mostly_cloud():
+    cube = CUBE.assign(weight=(CUBE.albedo - 0.1) * 6)
+    expected = dpipe.emissions(cube.where(cube.weight >= 0.5).drop_vars("weight"), method="gradient")
+    assert_close(dpipe.emissions(cube, method="gradient").emission_gradient, expected.emission_gradient)
+
+
 def test_min_wind_and_min_days():
     fx, fy = (np.where(np.hypot(CUBE.u, CUBE.v) >= 3, each, np.nan) for each in reference.fluxes(CUBE))
     enough = np.isfinite(fx).sum(axis=0) >= 18

@@ -217,3 +217,6 @@ def test_a_basin_reads_only_its_own_cells_of_a_global_cube(tmp_path, monkeypatch
     monkeypatch.setattr(Store, "read", lambda self, name, window: windows.append(window) or read(self, name, window))
     dpipe.budget(dpipe.open_cube(tmp_path / "cube"), BOX)
     assert sum((rows.stop - rows.start) * (cols.stop - cols.start) for _, rows, cols in windows) == 6 * 30 * 30
+    windows.clear()
+    dpipe.emissions(dpipe.open_cube(tmp_path / "cube"), BOX).compute()
+    assert len(windows) == 4
