@@ -36,7 +36,6 @@ class Record:
     days: np.ndarray
     arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure` and the EXTRAS
     gas: str
-    is_mixing_ratio: bool
     attrs: dict
 
     @classmethod
@@ -68,9 +67,7 @@ class Record:
         names = [quantity, "u", "v", *EXTRAS] + ["dry_pressure"] * (quantity == "xch4")
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names if name in cube}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
-        return cls(
-            Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, quantity == "xch4", cube.attrs
-        )
+        return cls(Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, cube.attrs)
 
     def cropped(self, box: Box | None, dates: DateRange, extras: Collection[str]) -> "Record":
         """Each array is sliced once, which lets dask pass the slice down to the read."""

@@ -195,3 +195,20 @@ def test_the_windowed_background_follows_a_continent_without_a_step():
     ppb = dpipe.enhancement(cube)[0].compute() / (100_000 * reference.MOLES)
     assert abs(ppb).max() < 8  # one line would leave 90
     assert abs(ppb.diff("lat"))[20:-20].max() < 1.01  # the field's own step between rows
+
+
+def test_a_mean_over_a_cube_several_times_the_workers_memory_restarts_no_worker():
+    shape = (2240, 180, 360)  # 4.6 GB in four variables
+    clear = da.from_array(np.arange(360) < 12)
+    fields = {"xch4": 1850.0, "dry_pressure": 1e5, "u": 3.0, "v": 0.0}
+    cube = xr.Dataset(
+        {
+            name: (CUBE.xch4.dims, da.where(clear, da.full(shape, value, chunks=(32, -1, -1)), np.nan))
+            for name, value in fields.items()
+        },
+        {"time": pd.date_range("2019", periods=shape[0]), "lat": np.arange(180) / 20, "lon": np.arange(360) / 20},
+    )
+    with Client(n_workers=1, threads_per_worker=1, memory_limit="1200MB", dashboard_address=None) as client:
+        before = set(client.nthreads())
+        assert dpipe.emissions(cube).days.max().compute() == shape[0]
+        assert set(client.nthreads()) == before

@@ -185,3 +185,14 @@ def test_one_call_draws_the_map_in_a_notebook(out):
         image.get_array().filled(np.nan), 3.6e9 * xr.open_zarr(out / "maps/permian.zarr").emission_e2[1]
     )
     assert image.norm.vmin == -image.norm.vmax
+
+
+def test_a_month_with_no_data_is_an_ordinary_gap(tmp_path, visit):
+    cube = noisy_cube(days=70)
+    estimate = Estimate(cube.where(cube.time.dt.month != 12), [], "e2", Options("month"))
+    write_results(estimate, Folder(Location.of(tmp_path)), [], page.Provenance("", {}))
+    assert pd.read_csv(tmp_path / "budget.csv").tg_per_year.isna().tolist() == [False, True, False]
+    tab = visit(tmp_path / "report.html")
+    tab.select_option("#period", "2021-12")
+    tab.wait_for_selector("body[data-shown*='2021-12']")
+    assert (tab.inner_text("#total"), tab.locator("#series circle").count()) == ("No estimate", 2)
