@@ -82,15 +82,17 @@ def _kernel(name: str, lon: np.ndarray, lat: np.ndarray, box: Box, targets: tupl
             pixels | {XCH4: ("time", values[:, 0], {"units": "ppbv"})}, attrs={"Conventions": "HARP-1.0"}
         ).to_netcdf(path, format="NETCDF3_64BIT")
         for step, target in zip((0.2, 0.1), targets):
-            grid, products = Grid.covering(box, step), [harp.read(path) for _ in range(5)]
-            waiting = iter(products)
-            theirs, _ = timed(
-                lambda: harp.call("product_execute_operations", next(waiting), bin_spatial(grid)), repeats=5
-            )
-            ours, (cells, _, means) = timed(
-                lambda: grid_pixels(lon, lat, values, (grid.west, grid.south), step, grid.shape), repeats=6
-            )
-            np.testing.assert_allclose(means[:, 0], harp.to_xarray(products[0])[XCH4].values.ravel()[cells], atol=0.01)
+            grid, pairs = Grid.covering(box, step), []
+            for _ in range(15):  # in turn, since a shared machine's speed drifts
+                product = harp.read(path)
+                theirs, _ = timed(lambda: harp.call("product_execute_operations", product, bin_spatial(grid)))
+                ours, (cells, _, means) = timed(
+                    lambda: grid_pixels(lon, lat, values, (grid.west, grid.south), step, grid.shape)
+                )
+                pairs.append((theirs, ours))
+                binned = harp.to_xarray(product)
+            theirs, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+            np.testing.assert_allclose(means[:, 0], binned[XCH4].values.ravel()[cells], atol=0.01)
             rates = f"{len(lon) / ours / 1e6:.1f} beside {len(lon) / theirs / 1e6:.2f} million pixels/s"
             yield Row(f"Kernel at {step}°, {name}: HARP's time ÷ ours", rates, theirs / ours, target)
 

@@ -102,8 +102,14 @@ def _fill(
         while left + shift < nx:
             col, col_end = int(max(left + shift, 0.0)), int(min(right + shift, nx - 1.0)) + 1
             height, width = row_end - row, col_end - col
-            if height == 1 and width == 1 and left + shift >= 0 and right + shift <= nx and bottom >= 0 and top <= ny:
-                areas[0] = 0.5 * ((x2 - x0) * (y3 - y1) - (x3 - x1) * (y2 - y0))
+            if height * width <= 2 and left + shift >= 0 and right + shift <= nx and bottom >= 0 and top <= ny:
+                # Most pixels cross at most one cell edge, and then need only their area beyond it.
+                if width == 2:
+                    edge = col + 1 - shift
+                    areas[1] = _beyond(x0 - edge, x1 - edge, x2 - edge, x3 - edge, y0, y1, y2, y3)
+                else:
+                    areas[1] = -_beyond(y0 - row - 1, y1 - row - 1, y2 - row - 1, y3 - row - 1, x0, x1, x2, x3)
+                areas[0] = 0.5 * ((x2 - x0) * (y3 - y1) - (x3 - x1) * (y2 - y0)) - areas[1]
             else:
                 for n in range(height * width):
                     areas[n] = 0.0
@@ -158,6 +164,20 @@ def _add_edge(areas: np.ndarray, height: int, width: int, xa: float, ya: float, 
                 inside_a, inside_b = max(a, 0.0), min(b, 1.0)
                 mean_height = (0.5 * (inside_b - inside_a) * (inside_b + inside_a) + b - inside_b) / (b - a)
             areas[i * height + j] += run * mean_height
+
+
+@inlined
+def _beyond(a0: float, a1: float, a2: float, a3: float, b0: float, b1: float, b2: float, b3: float) -> float:
+    """The signed area of a quadrilateral where a > 0: the integral of max(a, 0) db round it."""
+    total = _mean_positive(a0, a1) * (b1 - b0) + _mean_positive(a1, a2) * (b2 - b1)
+    return total + _mean_positive(a2, a3) * (b3 - b2) + _mean_positive(a3, a0) * (b0 - b3)
+
+
+@inlined
+def _mean_positive(start: float, end: float) -> float:
+    """The mean of max(a, 0) as a runs from start to end."""
+    positive = max(start, 0.0) + max(end, 0.0)
+    return 0.5 * positive * positive / max(abs(start) + abs(end), 1e-300)
 
 
 @inlined
