@@ -13,11 +13,12 @@ import xarray as xr
 
 from dpipe.analysis.daily import DailyGraph, Days, Samples
 from dpipe.analysis.estimate import Estimate
+from dpipe.analysis.graphs import across_halos, assemble
 from dpipe.analysis.methods import extras_of, parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import MapPlan, domain_of
 from dpipe.analysis.record import Record, upright
-from dpipe.analysis.tiles import Tiling, across_halos, assemble
+from dpipe.analysis.tiles import Tiling
 from dpipe.errors import InputError
 from dpipe.grid import Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS
@@ -70,7 +71,7 @@ def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, backgroun
     tiling = _domain(cube, region, options)
     daily, days = DailyGraph(tiling, options), tiling.record.days
     calls = {
-        (t, *index): (_dense, daily.task(t, tile, halo=0))
+        (t, *index): (_dense, daily.task(t, tile))
         for t in range(len(tiling.slabs))
         for index, tile in tiling.tiles.items()
     }

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
+from dpipe.analysis.graphs import assemble, block
 from dpipe.analysis.sums import LAYERS, REPLICATES, VARIANCE, WHOLE
-from dpipe.analysis.tiles import Tiling, assemble, block
+from dpipe.analysis.tiles import Tiling
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.kernels.sums import jackknife
 from dpipe.regions.region import Region

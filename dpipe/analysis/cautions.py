@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
+from dpipe.analysis.graphs import assemble, block
 from dpipe.analysis.maps import IMPRINTS
 from dpipe.analysis.periods import SEASONS, months
 from dpipe.analysis.sums import WHOLE
-from dpipe.analysis.tiles import assemble, block
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid
 from dpipe.kernels.fits import MIN_CELLS

@@ -1,5 +1,6 @@
 """One slab of days on one tile, and the daily quantities that the methods average."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -7,14 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from dask.task_spec import Task
 
-from dpipe.analysis.local_fits import Windows, column_and_pressure, faces, fit_background, fit_daily, fit_surface
-from dpipe.analysis.options import Options
-from dpipe.analysis.tiles import Observed, Tile, Tiling, block
+from dpipe.analysis.faces import EAST, NORTH, at_faces, faces, fit_spreading, fit_surface, steps
+from dpipe.analysis.graphs import block
+from dpipe.analysis.local_fits import Windows, column_and_pressure, fit_lines
+from dpipe.analysis.observed import Observed
+from dpipe.analysis.options import QUANTILES, Options
+from dpipe.analysis.tiles import Tile, Tiling
 from dpipe.grid import Grid
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import net_outflow
 
-HALO = 2
+HALOS = {"divergence": 2, "east_face": 1, "north_face": 1}  # cells that a quantity needs round its tile
+MEDIAN = 0.5
 
 
 class Samples(NamedTuple):
@@ -39,17 +44,12 @@ class Days:
     tile: Tile
     count: int
     observed: Observed  # in the tile and its halo
-    background: np.ndarray | None  # the slab's fits
-    surface: np.ndarray | None
+    fits: dict[str, np.ndarray]  # the slab's: any of `background`, `median`, `surface` and `spreading`
 
     @cached_property
     def enhancement(self) -> np.ndarray:
         """mol m-2 above the background. NaN on a day with too few cells to fit one."""
-        column, pressure = column_and_pressure(self.observed)
-        if self.background is None:
-            return column
-        offset, slope = self.setting.windows.coefficients(self.background, self.observed)
-        return column - (offset + slope * pressure)
+        return self._above("background", self.observed)
 
     @cached_property
     def cells(self) -> Observed:
@@ -70,7 +70,7 @@ class Days:
     @property
     def divergence(self) -> Samples:
         """Each day's own emission in mol m-2 s-1, wherever its stencil has every neighbour."""
-        options, padded = self.setting.options, self.tile.padded(HALO)
+        options, padded = self.setting.options, self.tile.padded(HALOS["divergence"])
         grid = self.setting.grid.window(padded.rows, padded.cols)
         operator = net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
         emission = operator(*(self.dense(self.flux, term, padded) for term in range(max(operator.fields) + 1)))
@@ -80,11 +80,11 @@ class Days:
 
     @property
     def east_face(self) -> Samples:
-        return self._across(0, 1, "u")
+        return self._across(EAST, "u", self.setting.grid.dx)
 
     @property
     def north_face(self) -> Samples:
-        return self._across(1, 0, "v")
+        return self._across(NORTH, "v", np.full(self.setting.grid.ny, self.setting.grid.dy))
 
     @property
     def ground(self) -> Samples:
@@ -97,40 +97,62 @@ class Days:
         field[samples.day, samples.row - tile.rows.start, samples.col - tile.cols.start] = samples.values[:, term]
         return field
 
-    def _across(self, down: int, across: int, wind: str) -> Samples:
-        """The wind through a face × the step in column across it, less what terrain and albedo explain: mol m-1 s-1."""
-        assert self.surface is not None
-        cells, found = self.cells, faces(self.cells, down, across)
+    def _above(self, line: str, cells: Observed) -> np.ndarray:
+        column, pressure = column_and_pressure(cells)
+        if line not in self.fits:
+            return column
+        offset, slope = self.setting.windows.coefficients(self.fits[line], cells)
+        return column - (offset + slope * pressure)
 
-        def at_face(name: str) -> np.ndarray:
-            return np.add(cells[name][found["first"]], cells[name][found["second"]], dtype=float) / 2
+    @cached_property
+    def _above_median(self) -> np.ndarray:
+        """Noise lifts cells above a low background, and a divergent wind would turn that into emission."""
+        return np.nan_to_num(self._above("median", self.cells))
 
-        per_metre, per_albedo = self.setting.windows.coefficients(self.surface, found)
-        step = found["value"] - per_metre * found["altitude"] - per_albedo * found["albedo"]
-        step = moles_per_area(step, at_face("dry_pressure")) if "dry_pressure" in cells else step
-        fitted = ~np.isnan(step)
-        return Samples(*(part[fitted] for part in _samples(found, step * at_face(wind))))
+    def _across(self, direction: tuple[int, int], wind: str, spacing: np.ndarray) -> Samples:
+        """The step in flux across each face, in mol m-1 s-1, given the metres between centres in each row.
+
+        It is the wind × the step in column that terrain and albedo do not explain, plus what the wind spreads out.
+        """
+        cells, found, windows = self.cells, faces(self.cells, direction), self.setting.windows
+        per_metre, per_albedo = windows.coefficients(self.fits["surface"], found)
+        value, altitude, albedo = (steps(cells, found, name) for name in ("value", "altitude", "albedo"))
+        step = value - per_metre * altitude - per_albedo * albedo
+        step = moles_per_area(step, at_faces(cells["dry_pressure"], found)) if "dry_pressure" in cells else step
+        spreading = (
+            windows.coefficients(self.fits["spreading"], found)[(EAST, NORTH).index(direction)] * spacing[found["row"]]
+        )
+        outflow = step * at_faces(cells[wind], found) + spreading * at_faces(self._above_median, found)
+        fitted = ~np.isnan(outflow)
+        return Samples(*(part[fitted] for part in _samples(found, outflow)))
 
 
 class DailyGraph:
-    """Builds the task that gives one slab and tile as `Days`."""
+    """Builds the task that gives one slab and tile as `Days`, with the fits and halo that some quantities need."""
 
-    def __init__(self, tiling: Tiling, options: Options, *, with_surface: bool = False) -> None:
-        self.tiling, self.setting = tiling, Setting(tiling.grid, Windows.of(tiling.grid), options)
-        windows, background = self.setting.windows, partial(fit_background, low=options.background == "low")
-        self.fits = [
-            None if options.background == "none" else fit_daily(tiling, windows, background),
-            fit_surface(tiling, windows) if with_surface else None,
-        ]
-        self.after = [tiling.blocks, *(each for each in self.fits if each is not None)]
+    def __init__(self, tiling: Tiling, options: Options, quantities: Collection[str] = ()) -> None:
+        windows = Windows.of(tiling.grid)
+        self.tiling, self.setting = tiling, Setting(tiling.grid, windows, options)
+        self.halo = max((HALOS.get(name, 0) for name in quantities), default=0)
+        self.fits = {}
+        if options.background in QUANTILES:
+            self.fits["background"] = fit_lines(tiling, windows, QUANTILES[options.background])
+        if "east_face" in quantities:
+            self.fits["median"] = fit_lines(tiling, windows, MEDIAN)
+            self.fits["surface"] = fit_surface(tiling, windows)
+            self.fits["spreading"] = fit_spreading(tiling, windows)
+        self.after = [tiling.blocks, *self.fits.values()]
         self.identity = (options, tiling.grid, tiling.chunks)
 
-    def task(self, slab: int, tile: Tile, halo: int = HALO) -> Task:
+    def task(self, slab: int, tile: Tile) -> Task:
         days = self.tiling.slabs[slab]
-        fits = [None if each is None else block(each, slab) for each in self.fits]
-        return Task(
-            None, partial(Days, self.setting, tile, len(days)), self.tiling.gather(days, tile.padded(halo)), *fits
-        )
+        observed = self.tiling.gather(days, tile.padded(self.halo))
+        fits = {name: block(each, slab) for name, each in self.fits.items()}
+        return Task(None, partial(_days, self.setting, tile, len(days)), observed, **fits)
+
+
+def _days(setting: Setting, tile: Tile, count: int, observed: Observed, **fits: np.ndarray) -> Days:
+    return Days(setting, tile, count, observed, fits)
 
 
 def _samples(cells: Observed, *terms: np.ndarray) -> Samples:

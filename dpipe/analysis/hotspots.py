@@ -11,9 +11,10 @@ from scipy.sparse import csr_array
 from scipy.special import stdtr
 
 from dpipe.analysis.cautions import correlation, moments
+from dpipe.analysis.graphs import assemble, block
 from dpipe.analysis.maps import IMPRINTS
 from dpipe.analysis.sums import REPLICATES, VARIANCE, WHOLE
-from dpipe.analysis.tiles import WIDEST_HALO, Tile, Tiling, assemble, block
+from dpipe.analysis.tiles import WIDEST_HALO, Tile, Tiling
 from dpipe.grid import Grid
 from dpipe.kernels.sums import jackknife
 

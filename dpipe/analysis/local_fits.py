@@ -7,18 +7,17 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from dpipe.analysis.tiles import Observed, Tile, Tiling, assemble, block
+from dpipe.analysis.graphs import assemble, block
+from dpipe.analysis.observed import Observed
+from dpipe.analysis.tiles import Tile, Tiling
 from dpipe.grid import Grid
-from dpipe.kernels.fits import background_lines, surface_slopes, surface_sums
+from dpipe.kernels.fits import background_lines
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.windows import blend, members
 
 LARGEST_SINGLE_FIT = 20.0  # degrees on a side
 NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
 NODE_ROWS_PER_TASK = 8
-# At a cloud's edge, a cell's pixels lie toward its clear neighbour, so the step between the two comes out too small.
-FILLED = 0.5  # the weight that a cell needs to have faces
-SURFACE_DAYS = 15  # on each side of a day
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,10 @@ class Windows:
     @property
     def shape(self) -> tuple[int, int]:
         return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
+
+    @property
+    def periodic_width(self) -> int | None:
+        return len(self.col_nodes) if self.periodic else None
 
     def coefficients(self, fits: np.ndarray, cells: Observed) -> np.ndarray:
         """The blended pair of coefficients at each cell, NaN where no window had enough cells."""
@@ -76,64 +79,16 @@ def column_and_pressure(cells: Observed) -> tuple[np.ndarray, np.ndarray]:
     return cells["value"].astype(np.float64), np.ones(len(cells["value"]))
 
 
-def fit_background(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, low: bool) -> np.ndarray:
+def fit_lines(tiling: Tiling, windows: Windows, quantile: float | None) -> da.Array:
+    """Like `fit_daily`, for the line of column on pressure through a quantile, or through every cell."""
+    return fit_daily(tiling, windows, partial(_lines, quantile=quantile))
+
+
+def _lines(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, quantile: float | None) -> np.ndarray:
     column, pressure = column_and_pressure(cells)
     by_day_and_pressure = np.argsort(cells["day"] * 2.0**20 + pressure)  # one day's cells at a time stay in the cache
     listed = windows.members(cells, by_day_and_pressure, shape)
-    return background_lines(column, pressure, *listed, low).reshape(*shape, 2)
-
-
-def fit_surface(tiling: Tiling, windows: Windows) -> da.Array:
-    """Like `fit_daily`, for the slopes of neighbour differences on altitude and albedo.
-
-    Each day is fitted together with those near it. The plume moves with the wind and the ground does not, so a
-    longer fit takes up less of the plume.
-    """
-    daily, dates = fit_daily(tiling, windows, _surface_sums), tiling.record.days
-    firsts, lasts = (dates[[days[end] for days in tiling.slabs]] for end in (0, -1))
-    calls = {}
-    for t, days in enumerate(tiling.slabs):
-        near = np.flatnonzero((lasts >= firsts[t] - SURFACE_DAYS) & (firsts <= lasts[t] + SURFACE_DAYS)).tolist()
-        around = dates[tiling.slabs[near[0]].start : tiling.slabs[near[-1]].stop]
-        calls[t,] = (partial(_pooled, dates[days], around), *(block(daily, each) for each in near))
-    return assemble("slopes", dates, calls, [daily])
-
-
-def _pooled(dates: np.ndarray, around: np.ndarray, *sums: np.ndarray) -> np.ndarray:
-    return surface_slopes(np.tensordot(np.abs(dates[:, None] - around) <= SURFACE_DAYS, np.concatenate(sums), 1))
-
-
-def _surface_sums(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:
-    width = len(windows.col_nodes) if windows.periodic else None
-    east, north = faces(cells, 0, 1, width), faces(cells, 1, 0, width)
-    both = {
-        name: np.concatenate([east[name], north[name]]) for name in ("day", "row", "col", "value", "altitude", "albedo")
-    }
-    listed = windows.members(both, np.arange(len(both["day"])), shape)
-    return surface_sums(both["value"], both["altitude"], both["albedo"], *listed).reshape(*shape, -1)
-
-
-def faces(cells: Observed, down: int, across: int, periodic_width: int | None = None) -> Observed:
-    """The faces between adjacent observed cells, each at its `first` cell, with the differences across it."""
-    day, row, col = (
-        cells[name] - cells[name].min(initial=0 if name == "day" else 2**30) for name in ("day", "row", "col")
-    )
-    col = cells["col"] if periodic_width else col
-    height, width = row.max(initial=0) + 2, periodic_width or col.max(initial=0) + 2
-    lines = (day.astype(np.int64) * height + row) * width
-    number = np.zeros((day.max(initial=0) + 1) * height * width, np.int32)
-    number[lines + col] = np.arange(1, len(day) + 1) * (filled := cells.get("weight", 1) >= FILLED)
-    beside = number[lines + down * width + (col + across) % width]
-    first = np.flatnonzero(beside * filled)
-    second = beside[first] - 1
-    found = {"first": first, "second": second} | {name: cells[name][first] for name in ("day", "row", "col")}
-    for name in ("value", "altitude", "albedo"):
-        step = (
-            np.subtract(cells[name][second], cells[name][first], dtype=float) if name in cells else np.zeros(len(first))
-        )
-        step[np.isnan(step)] = 0
-        found[name] = step
-    return found
+    return background_lines(column, pressure, *listed, quantile).reshape(*shape, 2)
 
 
 def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:

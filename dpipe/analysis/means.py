@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dpipe.analysis.daily import DailyGraph
+from dpipe.analysis.graphs import assemble, block
 from dpipe.analysis.methods import Mean, Method
 from dpipe.analysis.options import Options
 from dpipe.analysis.periods import BLOCKS, Periods
 from dpipe.analysis.sums import LAYERS, days_seen, mean_layers, merge, plain_means, sum_slab
-from dpipe.analysis.tiles import Tiling, assemble, block
+from dpipe.analysis.tiles import Tiling
 
 CELLS_PER_CHUNK = 65_000  # periods × cells, so that a small region's periods share tasks
 FAN_IN = 8
@@ -37,10 +38,10 @@ class Means:
         ]
         self.period_chunks = tuple(map(len, self.groups))
 
-        daily = DailyGraph(tiling, options, with_surface=any(method.fits_surface for method in methods))
         names = sorted(
             {"flux", *(name for method in methods for name, _ in method.means)} | ({"ground"} if zones else set())
         )
+        daily = DailyGraph(tiling, options, names)
         calls = {
             (t, *index): (
                 partial(

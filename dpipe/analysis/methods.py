@@ -20,7 +20,7 @@ class Method:
     means: tuple[Mean, ...]  # the operator's fields, of which it may use only the first few
     operator: Callable[[Options, np.ndarray, float], Operator]  # of the options, dx and dy
     halo: Callable[[Options], int]  # cells that it needs on each side
-    fits_surface: bool = False
+    reads: tuple[str, ...] = ()  # of the record's extras
     diffuses: bool = True
 
 
@@ -47,13 +47,13 @@ def _one_cell(options: Options) -> int:
 E2 = Method("e2", (EASTWARD, NORTHWARD, ENHANCEMENT), _divergence, _stencil_halo)
 E1 = Method("e1", (("divergence", 0),), _as_it_is, _stencil_halo)
 GRADIENT = Method(
-    "gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, fits_surface=True, diffuses=False
+    "gradient", (("east_face", 0), ("north_face", 0), ENHANCEMENT), _faces, _one_cell, reads=EXTRAS, diffuses=False
 )
 METHODS = {method.name: method for method in (E2, E1, GRADIENT)}
 
 
 def extras_of(methods: Iterable[Method]) -> tuple[str, ...]:
-    return EXTRAS if any(method.fits_surface for method in methods) else ()
+    return tuple(name for method in methods for name in method.reads)
 
 
 def parse_methods(names: str | Iterable[str], options: Options) -> tuple[Method, ...]:

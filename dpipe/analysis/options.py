@@ -8,7 +8,8 @@ from dpipe.dates import DateLike, DateRange
 from dpipe.errors import InputError, choose
 from dpipe.kernels.stencils import STENCILS, Stencil
 
-BACKGROUNDS = ("low", "all", "none")
+QUANTILES = {"low": 0.25, "all": None}  # through which each background is fitted
+BACKGROUNDS = (*QUANTILES, "none")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dpipe.analysis.observed import Stored
 from dpipe.dates import DateRange, iso
 from dpipe.errors import InputError, choose, listing
 from dpipe.grid import Box, Grid
@@ -37,6 +38,7 @@ class Record:
     arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure` and the EXTRAS
     gas: str
     attrs: dict
+    stored: Stored | None = None  # where the arrays lie, if they are a cube's own
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Record":
@@ -67,7 +69,9 @@ class Record:
         names = [quantity, "u", "v", *EXTRAS] + ["dry_pressure"] * (quantity == "xch4")
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names if name in cube}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
-        return cls(Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, cube.attrs)
+        return cls(
+            Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, cube.attrs, Stored.behind(arrays)
+        )
 
     def cropped(self, box: Box | None, dates: DateRange, extras: Collection[str]) -> "Record":
         """Each array is sliced once, which lets dask pass the slice down to the read."""
@@ -84,7 +88,8 @@ class Record:
         chunks = arrays["value"].chunks
         short = tuple(min(SLAB, length - start) for length in chunks[0] for start in range(0, length, SLAB))
         arrays = {name: array.rechunk((short, *chunks[1:])) for name, array in arrays.items()}
-        return replace(self, grid=self.grid.window(rows, cols), days=self.days[time], arrays=arrays)
+        stored = self.stored and self.stored.moved(time.start, rows.start, cols.start)
+        return replace(self, grid=self.grid.window(rows, cols), days=self.days[time], arrays=arrays, stored=stored)
 
 
 def upright(data: Labelled) -> Labelled:
@@ -110,7 +115,7 @@ def _lazy(cube: xr.Dataset, name: str) -> da.Array:
         raise InputError(f"{name} has the extra dimension {listing(extra)}. Select or average along it first.")
     if variable.chunks is None:
         variable = variable.chunk({dim: n for dim, n in zip(dims, (SLAB, 180, 360)) if dim in variable.dims})
-    array = variable.set_dims({dim: cube.sizes[dim] for dim in dims}).data
+    array = (variable if variable.dims == dims else variable.set_dims({dim: cube.sizes[dim] for dim in dims})).data
     units, wanted = variable.attrs.get("units"), _UNITS[name]
     scale = factor(units, wanted, name) if units and wanted else 1
     return array if scale == 1 else array * np.float64(scale)

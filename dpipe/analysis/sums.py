@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 
 from dpipe.analysis.daily import Days, Samples
 from dpipe.analysis.methods import Mean
+from dpipe.analysis.observed import Observed
 from dpipe.analysis.periods import BLOCKS
-from dpipe.analysis.tiles import Observed, Tile
+from dpipe.analysis.tiles import Tile
 from dpipe.kernels.gather import inside
 from dpipe.kernels.sums import add_rows, leave_one_out, totals
 

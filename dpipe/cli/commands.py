@@ -185,7 +185,7 @@ def study(
     region: For basin, the region.
     zones: For basin, an outline file of sub-regions.
     background: For basin, low (the default), all (the paper's) or none.
-    scenes: For validation, scenes in each ensemble. 60 by default.
+    scenes: For validation, scenes in each ensemble. 80 by default.
     scenario: For validation, run only these.
     """
     from dpipe.cli.studies import run_study

@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,11 +14,14 @@ from dask.base import tokenize
 
 from dpipe.cube.ledger import read_days, read_page, read_revision, whole_days
 from dpipe.cube.schema import VARIABLES
-from dpipe.cube.store import Store
+from dpipe.cube.shards import read_cells
+from dpipe.cube.store import Store, Window
 from dpipe.dates import iso
 from dpipe.errors import InputError
 from dpipe.grid import cf_coordinates
 from dpipe.storage import Location, options_for
+
+NOT_SHOWN = -1  # in place of the digest of a day that is not whole
 
 
 def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -37,25 +40,62 @@ def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] |
     slabs = np.unique([store.slab_of(day) for day in range(first, last + 1)], return_counts=True)[1]
     chunks = (tuple(slabs.tolist()) or (0,), *store.shard[1:])
     token = tokenize(str(location), store.root, revision, shown)
-    variables = {}
+    digests = np.array([shown.get(day, NOT_SHOWN) for day in range(first, last + 1)], np.int64)
+    snapshot, variables = Snapshot(store, first, digests, revision), {}
     for name in store.settings.variables:
-        source = _WholeDays(store, name, first, (last + 1 - first, *grid.shape), shown, revision)
+        source = StoredVariable(snapshot, name, (len(digests), *grid.shape))
         array = da.from_array(source, chunks, name=f"{name}-{token}", meta=np.empty((0, 0, 0), np.float32))
         variables[name] = (("time", "lat", "lon"), array, VARIABLES[name])
     dates = np.arange(first, last + 1)
     return xr.Dataset(variables, cf_coordinates(grid, dates, dates + 1), store.attributes)
 
 
-@dataclass(frozen=True, repr=False)
-class _WholeDays:
-    """One variable as it stood when the cube was opened."""
+@dataclass(frozen=True, repr=False, eq=False)
+class Snapshot:
+    """A cube as it stood when it was opened. Windows count days from the first that is shown."""
 
     store: Store
-    name: str
     first: int
-    shape: tuple[int, int, int]
-    shown: dict[int, int]  # each whole day, and a digest of its ledger entry
+    digests: np.ndarray  # of each day's ledger entry
     revision: bytes | None
+
+    def dense(self, name: str, window: Window) -> np.ndarray:
+        block = self.store.read(name, self._stored(window))
+        self._check_unchanged(window[0])
+        block[self.digests[window[0]] == NOT_SHOWN] = np.nan
+        return block
+
+    def cells(self, names: Sequence[str], window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """As `shards.read_cells` gives them."""
+        found = read_cells(self.store, names, self._stored(window), self.digests[window[0]] != NOT_SHOWN)
+        self._check_unchanged(window[0])
+        return found
+
+    def _stored(self, window: Window) -> Window:
+        offset = self.first - self.store.days.first
+        return slice(window[0].start + offset, window[0].stop + offset), window[1], window[2]
+
+    def _check_unchanged(self, time: slice) -> None:
+        """A day that is redone while it is read could be part old and part new."""
+        location = self.store.location
+        if read_revision(location) == self.revision:
+            return
+        now = Store.open(location)
+        days = enumerate(self.digests[time], self.first + time.start)
+        shown = {iso(day): digest for day, digest in days if digest != NOT_SHOWN}
+        pages = {month: read_page(location / f"ledger/days/{month}.json") for month in {date[:7] for date in shown}}
+        redone = any(_digest(pages[date[:7]].get(date)) != digest for date, digest in shown.items())
+        if redone or now.days.first != self.store.days.first:
+            raise InputError(f"Days in {location} have been rewritten since it was opened. Open it again.")
+
+
+@dataclass(frozen=True, repr=False)
+class StoredVariable:
+    """What dask slices. The analysis finds the snapshot here, and asks it for the observed cells alone."""
+
+    snapshot: Snapshot
+    name: str
+    shape: tuple[int, int, int]
     dtype = np.dtype("float32")
     ndim = 3
 
@@ -66,27 +106,12 @@ class _WholeDays:
         if not all(pick.size for pick in picks):
             return np.broadcast_to(np.float32(np.nan), self.shape)[index]
         time, rows, cols = (slice(int(pick.min()), int(pick.max()) + 1) for pick in picks)
-        days = range(self.first + time.start, self.first + time.stop)
-        offset = days.start - self.store.days.first
-        block = self.store.read(self.name, (slice(offset, offset + len(days)), rows, cols))
-        self._check_unchanged([day for day in days if day in self.shown])
-        block[[day not in self.shown for day in days]] = np.nan
+        block = self.snapshot.dense(self.name, (time, rows, cols))
         within = (
             slice(None, None, part.step) if isinstance(part, slice) else pick - pick.min()
             for part, pick in zip(parts, picks)
         )
         return block[tuple(part if part is None else next(within) for part in index)]
-
-    def _check_unchanged(self, days: list[int]) -> None:
-        """A day that is redone while it is read could be part old and part new."""
-        location = self.store.location
-        if read_revision(location) == self.revision:
-            return
-        now = Store.open(location)
-        pages = {month: read_page(location / f"ledger/days/{month}.json") for month in {iso(day)[:7] for day in days}}
-        redone = any(_digest(pages[iso(day)[:7]].get(iso(day))) != self.shown[day] for day in days)
-        if redone or now.days.first != self.store.days.first:
-            raise InputError(f"Days in {location} have been rewritten since it was opened. Open it again.")
 
 
 def _digest(entry: dict[str, Any] | None) -> int:

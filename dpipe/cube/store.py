@@ -25,6 +25,12 @@ Window = tuple[slice, slice, slice]
 class DamagedCube(InputError):
     """A stored object fails its checksum."""
 
+    @classmethod
+    def at(cls, key: Location, error: Exception) -> "DamagedCube":
+        return cls(
+            f"{key} is damaged ({reason(error)[:60]}). Run `dpipe status --verify` and then `dpipe refresh` to mend it."
+        )
+
 
 @dataclass(frozen=True)
 class Store:
@@ -98,6 +104,10 @@ class Store:
     def shard(self) -> tuple[int, ...]:
         return tuple(self.metadata["u"]["chunk_grid"]["configuration"]["chunk_shape"])
 
+    @property
+    def chunk(self) -> tuple[int, ...]:
+        return tuple(self.metadata["u"]["codecs"][0]["configuration"]["chunk_shape"])
+
     def slab_of(self, day: int) -> int:
         """The number of the run of days that shares stored objects with this one."""
         return (day - self.days.first) // SHARD[0]
@@ -123,10 +133,7 @@ class Store:
         except (ValueError, RuntimeError) as error:
             if isinstance(error, InputError):
                 raise
-            raise DamagedCube(
-                f"{self.key(name, window)} is damaged ({reason(error)[:60]}). "
-                "Run `dpipe status --verify` and then `dpipe refresh` to mend it."
-            ) from None
+            raise DamagedCube.at(self.key(name, window), error) from None
 
     def write(self, name: str, shard: Window, block: np.ndarray) -> None:
         """Replace one stored object in one step. One that is all NaN is not stored."""

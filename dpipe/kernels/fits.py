@@ -1,4 +1,4 @@
-"""Daily fits in windows: the background line, and the imprint of terrain and albedo.
+"""Daily fits in windows: the background line, the imprint of terrain and albedo, and plain means.
 
 Each takes the records of every window as `members` lists them, and returns a row for each window.
 """
@@ -10,15 +10,14 @@ from dpipe.kernels import inlined, kernel
 MIN_CELLS = 30  # fewer cannot fix a background
 MAX_BINS = 10
 CELLS_PER_BIN = 15
-LOW_QUANTILE = 0.25
 FLAT_PRESSURE = 50.0  # Pa of standard deviation, about 4 m of terrain: below this, no slope can be fitted
 
 
 @kernel
 def background_lines(
-    column: np.ndarray, pressure: np.ndarray, records: np.ndarray, starts: np.ndarray, low: bool
+    column: np.ndarray, pressure: np.ndarray, records: np.ndarray, starts: np.ndarray, quantile: float | None
 ) -> np.ndarray:
-    """(c0, c1) of column = c0 + c1 × pressure, through every cell, or through the `low` quantile of pressure bins.
+    """(c0, c1) of column = c0 + c1 × pressure, through every cell, or through a `quantile` of each pressure bin.
 
     Each window's records come in order of pressure. Where pressure hardly varies, column ÷ pressure is one constant.
     """
@@ -33,7 +32,7 @@ def background_lines(
         for n in range(count):
             record = records[starts[window] + n]
             p[n], ratio[n] = pressure[record], column[record] / pressure[record]
-        if not low:
+        if quantile is None:
             lines[window, 0], lines[window, 1] = _line(p, ratio, weights, count)
             continue
         bins = 1 if np.std(p[:count]) < FLAT_PRESSURE else min(MAX_BINS, count // CELLS_PER_BIN)
@@ -44,7 +43,7 @@ def background_lines(
                 end += 1
             if end > start:
                 bin_p[used], bin_cells[used] = np.mean(p[start:end]), end - start
-                bin_ratio[used] = _quantile(ratio, start, end, LOW_QUANTILE)
+                bin_ratio[used] = _quantile(ratio, start, end, quantile)
                 start, used = end, used + 1
         lines[window, 0], lines[window, 1] = _line(bin_p, bin_ratio, bin_cells, used)
     return lines
@@ -62,6 +61,16 @@ def surface_sums(
             for term, product in enumerate((1.0, z * z, a * a, z * a, z * x, a * x)):
                 sums[window, term] += product
     return sums
+
+
+@kernel
+def window_means(values: np.ndarray, records: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Zero in a window with too few records."""
+    means = np.zeros(len(starts) - 1)
+    for window in range(len(means)):
+        if starts[window + 1] - starts[window] >= MIN_CELLS:
+            means[window] = values[records[starts[window] : starts[window + 1]]].mean()
+    return means
 
 
 def surface_slopes(sums: np.ndarray) -> np.ndarray:

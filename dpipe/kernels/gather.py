@@ -38,15 +38,30 @@ def inside(row: np.ndarray, col: np.ndarray, rows: tuple[int, int], cols: tuple[
 
 
 @kernel
-def positions(mask: np.ndarray) -> np.ndarray:
-    """The (day, row, column) of each true cell, as three rows."""
-    found = np.empty((3, np.count_nonzero(mask)), np.int32)
-    count = 0
-    for day in range(mask.shape[0]):
-        for row in range(mask.shape[1]):
-            cells = mask[day, row]
-            for col in range(len(cells)):
-                if cells[col]:
-                    found[0, count], found[1, count], found[2, count] = day, row, col
-                    count += 1
-    return found
+def finite_cells(
+    chunk: np.ndarray, origin: tuple[int, int, int], shape: tuple[int, int, int], days: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The finite cells of a chunk at `origin` in a window of `shape`, on those of the window's `days` that are true.
+
+    Returns their flat places in the chunk, and their (day, row, column) in the window as three rows.
+    """
+    nt, ny, nx = chunk.shape
+    left, right = max(-origin[2], 0), min(shape[2] - origin[2], nx)
+    counts = np.zeros((nt, ny), np.int32)
+    for day in range(max(-origin[0], 0), min(shape[0] - origin[0], nt)):
+        for row in range(max(-origin[1], 0), min(shape[1] - origin[1], ny) if days[day + origin[0]] else 0):
+            cells, count = chunk[day, row, left:right], 0
+            for col in range(len(cells)):  # this loop vectorises, and spares the next one most rows
+                count += abs(cells[col]) < np.inf
+            counts[day, row] = count
+    flat, places = np.empty(counts.sum(), np.int64), np.empty((3, counts.sum()), np.int32)
+    n = 0
+    for day in range(nt):
+        for row in range(ny):
+            col, last = left, n + counts[day, row]
+            while n < last:
+                flat[n] = (day * ny + row) * nx + col
+                places[0, n], places[1, n], places[2, n] = day + origin[0], row + origin[1], col + origin[2]
+                n += abs(chunk[day, row, col]) < np.inf
+                col += 1
+    return flat, places

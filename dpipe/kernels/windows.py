@@ -23,7 +23,7 @@ def members(
     records = np.empty(0, np.int32)
     for placing in (False, True):
         for place in range(len(order)):
-            n = order[place] if placing else place
+            n = order[place]
             for a in range(2):
                 j = row_nodes[row[n], a]
                 if j < 0 or j >= ny:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -123,6 +123,21 @@ class Location:
     def read(self) -> bytes | None:
         try:
             return bytes(self.attempt(lambda: self.fs.cat_file(self.path)))
+        except FileNotFoundError:
+            return None
+
+    def read_ranges(self, ranges: Sequence[tuple[int, int | None]]) -> list[bytes] | None:
+        """Each (start, end) of a file, fetched side by side. A negative start counts from the end."""
+
+        def fetch() -> list[bytes]:
+            starts, ends = map(list, zip(*ranges))
+            parts = self.fs.cat_ranges([self.path] * len(ranges), starts, ends, on_error="return")
+            for fault in (part for part in parts if isinstance(part, Exception)):
+                raise fault
+            return list(parts)
+
+        try:
+            return self.attempt(fetch) if ranges else []
         except FileNotFoundError:
             return None
 

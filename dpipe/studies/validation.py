@@ -27,6 +27,7 @@ from dpipe.simulate.scene import Scene
 from dpipe.studies.output import Study
 
 REPORTED_SEEDS = 1000  # the first. Defaults were chosen on seeds below it, and are not tuned on these.
+YEARS = 4  # that share a landscape, which parts the scatter of one basin from the bias that differs between basins
 TONNES_PER_HOUR = TG_PER_YEAR / 3.6
 POINT_RATES = (3, 5, 10)  # t h-1
 THROUGH_FILES = ", through files"
@@ -34,13 +35,13 @@ SCENARIOS = {
     "coverage 35%": Scene(),
     "coverage 15%": Scene(coverage=0.15),
     "coverage 90%": Scene(coverage=0.9),
-    "one landscape": Scene(landscape=0),
     "flat": Scene(terrain=0),
     "mountains": Scene(terrain=600),
     "albedo bias": Scene(albedo_bias=4),
     "stripes": Scene(stripes=6),
     "drifting background": Scene(drift=25),
     "divergent wind": Scene(divergence=3e-6),
+    "convergent wind": Scene(divergence=-3e-6),
     "latitude 55 N": Scene(centre=(86.8, 55.0)),
     "latitude 23 S": Scene(centre=(148.8, -23.0)),
     "across 0°": Scene(centre=(0.1, 33.0)),
@@ -52,12 +53,12 @@ SCENARIOS = {
 SCENARIOS |= {name + THROUGH_FILES: SCENARIOS[name] for name in ("coverage 35%", "latitude 23 S", "across 0°")}
 
 
-def run(study: Study, scenes: int = 60, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
+def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
     """Fewer scenes go through orbit files, which takes some twenty times as long."""
     tasks = [
         engine.task(trial, scenario=name, seed=first_seed + number)
         for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
-        for number in range(max(scenes // 15, 1) if name.endswith(THROUGH_FILES) else scenes)
+        for number in range(max(scenes // 10, 2) if name.endswith(THROUGH_FILES) else scenes)
     ]
     trials = pd.DataFrame([row for rows in engine.compute("Simulating scenes", tasks) for row in rows])
     summary = trials.groupby(["scenario", "method"], sort=False).apply(_summary).reset_index().astype({"scenes": int})
@@ -69,7 +70,7 @@ def run(study: Study, scenes: int = 60, scenario: Sequence[str] = (), first_seed
 
 def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
     """One scene, by every method. The scenes are what is spread over the workers, so each runs on its own thread."""
-    scene = replace(SCENARIOS[scenario], seed=seed)
+    scene = replace(SCENARIOS[scenario], seed=seed, landscape=seed - seed % YEARS)
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DpipeWarning)
         cube = through_files(scene, Path(scratch)) if scenario.endswith(THROUGH_FILES) else scene.cube()
@@ -88,8 +89,12 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
             {
                 "scenario": scenario,
                 "seed": seed,
+                "landscape": scene.landscape,
                 "truth": scene.emission,
                 **figures,
+                "albedo_warning": (
+                    (results.warnings.kind == "albedo") & (results.warnings.method == row["method"])
+                ).any(),
                 "hotspots": len(spots),
                 "unflagged": (spots.follows == "").sum(),
                 "source_recovered": max(found, default=np.nan),
@@ -106,18 +111,24 @@ def through_files(scene: Scene, folder: Path) -> xr.Dataset:
 
 
 def _summary(trials: pd.DataFrame) -> pd.Series:
-    truth, scatter, single = trials.truth.iloc[0], trials.tg_per_year.std(), "one source" in trials.name[0]
+    """`scatter` is from year to year over one landscape, and `spread` is over all scenes."""
+    truth, single = trials.truth.iloc[0], "one source" in trials.name[0]
+    landscapes, sigma = trials.groupby("landscape").tg_per_year, np.sqrt((trials.sigma**2).mean())
+    squares = ((trials.tg_per_year - landscapes.transform("mean")) ** 2).sum()
+    scatter = np.sqrt(squares / (len(trials) - len(landscapes)))
     return pd.Series(
         {
             "scenes": len(trials),
             "truth": truth,
             "mean": trials.tg_per_year.mean(),
             "bias": trials.tg_per_year.mean() / truth - 1 if truth else np.nan,
-            "bias_error": scatter / np.sqrt(len(trials)) / truth if truth else np.nan,
+            "bias_error": landscapes.mean().sem() / truth if truth else np.nan,
             "scatter": scatter,
-            "sigma_over_scatter": np.sqrt((trials.sigma**2).mean()) / scatter,
+            "sigma_over_scatter": sigma / scatter,
+            "sigma_over_spread": sigma / trials.tg_per_year.std(),
             "propagated_over_scatter": np.sqrt((trials.sigma_propagated**2).mean()) / scatter,
             "interval_coverage": ((trials.low <= truth) & (truth <= trials.high)).mean(),
+            "albedo_warning": trials.albedo_warning.mean(),
             "no_hotspot": (trials.hotspots == 0).mean(),
             "no_unflagged_hotspot": (trials.unflagged == 0).mean(),
             "source_found": trials.source_recovered.notna().mean() if single else np.nan,

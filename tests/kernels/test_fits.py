@@ -9,8 +9,10 @@ from dpipe.kernels.sums import jackknife
 from tests import reference
 
 
-def line(column, pressure, low=True):
-    return background_lines(column, pressure, np.argsort(pressure).astype(np.int32), np.array([0, len(column)]), low)[0]
+def line(column, pressure, quantile=0.25):
+    return background_lines(
+        column, pressure, np.argsort(pressure).astype(np.int32), np.array([0, len(column)]), quantile
+    )[0]
 
 
 @given(st.integers(0, 999), st.integers(30, 400), st.sampled_from(["low", "all"]), st.sampled_from([-3, 0]))
@@ -19,7 +21,10 @@ def test_the_background_equals_numpy_percentiles_even_with_ties(seed, count, kin
     pressure = np.round(random.uniform(85_000, 100_000, count), digits)
     column = pressure * 1e-8 * np.round(random.normal(650, 3, count))
     np.testing.assert_allclose(
-        line(column, pressure, kind == "low"), reference.background_line(column, pressure, kind), rtol=1e-6, atol=1e-12
+        line(column, pressure, 0.25 if kind == "low" else None),
+        reference.background_line(column, pressure, kind),
+        rtol=1e-6,
+        atol=1e-12,
     )
 
 

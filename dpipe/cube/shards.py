@@ -1,0 +1,86 @@
+"""The observed cells of a shard, read without building its dense array, which is mostly NaN.
+
+It follows Zarr's `sharding_indexed` codec with the cube's own settings: the chunks, then an index of their offsets
+and lengths, each closed by a CRC-32C. Every chunk is inflated into one buffer, which stays in the processor's cache.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import google_crc32c
+import numpy as np
+from numcodecs import zstd
+
+from dpipe.cube.store import DamagedCube, Store, Window
+from dpipe.kernels.gather import finite_cells
+from dpipe.storage import Location
+
+CHECKSUM = 4  # bytes
+ABSENT = 2**64 - 1  # the offset of a chunk that is not stored
+
+
+def read_cells(store: Store, names: Sequence[str], window: Window, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the first variable is finite, on the `days` that are true, in a window that lies within one shard.
+
+    Returns each cell's (day, row, column) in the window as three rows, and a row of values for each variable.
+    """
+    corner = np.array([part.start for part in window]) % store.shard
+    size = np.array([part.stop - part.start for part in window])
+    spans = (range(low // step, math.ceil(high / step)) for low, high, step in zip(corner, corner + size, store.chunk))
+    layout = tuple(np.floor_divide(store.shard, store.chunk))
+    origins = {
+        int(np.ravel_multi_index(place, layout)): np.multiply(place, store.chunk) - corner
+        for place in itertools.product(*spans)
+    }
+    keys = [store.key(name, window) for name in names]
+    first = _stored_chunks(keys[0], list(origins), math.prod(layout))
+    shards = [first, *(_stored_chunks(key, list(first), math.prod(layout)) for key in keys[1:])]
+
+    buffer = np.empty(store.chunk, "<f4")
+    places, values = [np.empty((3, 0), np.int32)], [np.empty((len(names), 0), np.float32)]
+    for number in first:
+        zstd.decompress(first[number], buffer)
+        flat, place = finite_cells(buffer, tuple(origins[number]), tuple(size), days)
+        found = np.full((len(names), len(flat)), np.nan, np.float32)
+        for row, chunks in zip(found, shards):
+            if number in chunks:
+                if chunks is not first:
+                    zstd.decompress(chunks[number], buffer)
+                buffer.take(flat, out=row, mode="clip")
+        places.append(place)
+        values.append(found)
+    return np.concatenate(places, axis=1), np.concatenate(values, axis=1)
+
+
+def _stored_chunks(key: Location, wanted: list[int], count: int) -> dict[int, bytes]:
+    """The compressed bytes of those wanted chunks that a shard of `count` chunks holds."""
+    if not wanted:
+        return {}
+    index_bytes = 16 * count + CHECKSUM
+    if 2 * len(wanted) < count:
+        with suppress(ValueError):  # a writer may have replaced it between the requests, so try it whole
+            tail = key.read_ranges([(-index_bytes, None)])
+            ranges = _ranges(tail[0], wanted, count) if tail else {}
+            return dict(zip(ranges, map(_checked, key.read_ranges(list(ranges.values())) or []), strict=True))
+    shard = key.read()
+    if shard is None:
+        return {}
+    try:
+        ranges = _ranges(shard[-index_bytes:], wanted, count)
+        return {number: _checked(shard[start:end]) for number, (start, end) in ranges.items()}
+    except ValueError as error:
+        raise DamagedCube.at(key, error) from None
+
+
+def _ranges(index: bytes, wanted: list[int], count: int) -> dict[int, tuple[int, int]]:
+    entries = np.frombuffer(_checked(index), "<u8").reshape(count, 2).tolist()
+    return {n: (entries[n][0], sum(entries[n])) for n in wanted if entries[n][0] != ABSENT}
+
+
+def _checked(part: bytes) -> bytes:
+    content = part[:-CHECKSUM]
+    if not content or google_crc32c.value(content) != int.from_bytes(part[-CHECKSUM:], "little"):
+        raise ValueError("its checksum does not match")
+    return content
