@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dpipe.analysis.daily import DailyGraph, Days, Samples
+from dpipe.analysis.daily import DailyGraph, Days
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.graphs import across_halos, assemble
 from dpipe.analysis.methods import extras_of, parse_methods
@@ -120,8 +120,7 @@ def _domain(cube: xr.Dataset, region: RegionLike | None, options: Options) -> Ti
 
 
 def _dense(days: Days) -> np.ndarray:
-    cells = days.observed
-    return days.dense(Samples(cells["day"], cells["row"], cells["col"], days.enhancement[:, None]), 0, days.tile)
+    return days.dense(days.observed, days.enhancement, days.tile)
 
 
 def _divergence(stencil: Stencil, dy: float, dx: np.ndarray, *fluxes: np.ndarray) -> np.ndarray:

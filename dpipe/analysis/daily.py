@@ -3,15 +3,14 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from dask.task_spec import Task
 
-from dpipe.analysis.faces import EAST, NORTH, at_faces, faces, fit_spreading, fit_surface, steps
+from dpipe.analysis.faces import EAST, NORTH, at_faces, faces, fit_inflow, fit_surface, ground_of, steps
 from dpipe.analysis.graphs import block
 from dpipe.analysis.local_fits import Windows, column_and_pressure, fit_lines
-from dpipe.analysis.observed import Observed
+from dpipe.analysis.observed import Observed, picked
 from dpipe.analysis.options import QUANTILES, Options
 from dpipe.analysis.tiles import Tile, Tiling
 from dpipe.grid import Grid
@@ -19,14 +18,9 @@ from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import net_outflow
 
 HALOS = {"divergence": 2, "east_face": 1, "north_face": 1}  # cells that a quantity needs round its tile
-MEDIAN = 0.5
 
 
-class Samples(NamedTuple):
-    day: np.ndarray
-    row: np.ndarray  # in the whole grid
-    col: np.ndarray
-    values: np.ndarray  # (sample, term)
+Samples = Observed  # `day`, `row` and `col` in the whole grid, and `values` as (sample, term)
 
 
 @dataclass(frozen=True)
@@ -44,12 +38,16 @@ class Days:
     tile: Tile
     count: int
     observed: Observed  # in the tile and its halo
-    fits: dict[str, np.ndarray]  # the slab's: any of `background`, `median`, `surface` and `spreading`
+    fits: dict[str, np.ndarray]  # the slab's: any of `background`, `surface` and `inflow`
 
     @cached_property
     def enhancement(self) -> np.ndarray:
         """mol m-2 above the background. NaN on a day with too few cells to fit one."""
-        return self._above("background", self.observed)
+        column, pressure = column_and_pressure(self.observed)
+        if "background" not in self.fits:
+            return column
+        offset, slope = self.setting.windows.coefficients(self.fits["background"], self.observed)
+        return column - (offset + slope * pressure)
 
     @cached_property
     def cells(self) -> Observed:
@@ -58,8 +56,7 @@ class Days:
         usable = np.isfinite(enhancement + (u + v))
         if self.setting.options.min_wind:
             usable &= np.hypot(u, v) >= self.setting.options.min_wind
-        cells = self.observed | {"enhancement": enhancement}
-        return cells if usable.all() else {name: values[usable] for name, values in cells.items()}
+        return picked(self.observed | {"enhancement": enhancement}, np.flatnonzero(usable))
 
     @cached_property
     def flux(self) -> Samples:
@@ -73,10 +70,13 @@ class Days:
         options, padded = self.setting.options, self.tile.padded(HALOS["divergence"])
         grid = self.setting.grid.window(padded.rows, padded.cols)
         operator = net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
-        emission = operator(*(self.dense(self.flux, term, padded) for term in range(max(operator.fields) + 1)))
+        terms = self.flux["values"].T[: max(operator.fields) + 1]
+        emission = operator(*(self.dense(self.flux, values, padded) for values in terms))
         found = np.flatnonzero(~np.isnan(emission))
         day, row, col = np.unravel_index(found, emission.shape)
-        return Samples(day, row + padded.rows.start, col + padded.cols.start, emission.take(found)[:, None])
+        return _samples(
+            {"day": day, "row": row + padded.rows.start, "col": col + padded.cols.start}, emission.take(found)
+        )
 
     @property
     def east_face(self) -> Samples:
@@ -92,39 +92,33 @@ class Days:
         absent = np.full(len(self.cells["day"]), np.nan)
         return _samples(self.cells, *(self.cells.get(name, absent) for name in ("u", "v", "altitude", "albedo")))
 
-    def dense(self, samples: Samples, term: int, tile: Tile) -> np.ndarray:
+    def dense(self, cells: Observed, values: np.ndarray, tile: Tile) -> np.ndarray:
         field = np.full((self.count, *tile.shape), np.nan)
-        field[samples.day, samples.row - tile.rows.start, samples.col - tile.cols.start] = samples.values[:, term]
+        field[cells["day"], cells["row"] - tile.rows.start, cells["col"] - tile.cols.start] = values
         return field
 
-    def _above(self, line: str, cells: Observed) -> np.ndarray:
-        column, pressure = column_and_pressure(cells)
-        if line not in self.fits:
-            return column
-        offset, slope = self.setting.windows.coefficients(self.fits[line], cells)
-        return column - (offset + slope * pressure)
-
     @cached_property
-    def _above_median(self) -> np.ndarray:
-        """Noise lifts cells above a low background, and a divergent wind would turn that into emission."""
-        return np.nan_to_num(self._above("median", self.cells))
+    def _spread_out(self) -> dict[tuple[int, int], np.ndarray]:
+        """Each cell's value above the inflow's × the wind's divergence along each axis. Zero if that is not known."""
+        cells = self.cells
+        level, per_metre, per_albedo, *parts = self.setting.windows.coefficients(self.fits["inflow"], cells)
+        altitude, albedo = ground_of(cells)
+        above = cells["value"] - level - per_metre * altitude - per_albedo * albedo
+        return {direction: np.nan_to_num(above * part) for direction, part in zip((EAST, NORTH), parts)}
 
     def _across(self, direction: tuple[int, int], wind: str, spacing: np.ndarray) -> Samples:
         """The step in flux across each face, in mol m-1 s-1, given the metres between centres in each row.
 
         It is the wind × the step in column that terrain and albedo do not explain, plus what the wind spreads out.
         """
-        cells, found, windows = self.cells, faces(self.cells, direction), self.setting.windows
-        per_metre, per_albedo = windows.coefficients(self.fits["surface"], found)
+        cells, found = self.cells, faces(self.cells, direction)
+        per_metre, per_albedo = self.setting.windows.coefficients(self.fits["surface"], found)
         value, altitude, albedo = (steps(cells, found, name) for name in ("value", "altitude", "albedo"))
-        step = value - per_metre * altitude - per_albedo * albedo
-        step = moles_per_area(step, at_faces(cells["dry_pressure"], found)) if "dry_pressure" in cells else step
-        spreading = (
-            windows.coefficients(self.fits["spreading"], found)[(EAST, NORTH).index(direction)] * spacing[found["row"]]
-        )
-        outflow = step * at_faces(cells[wind], found) + spreading * at_faces(self._above_median, found)
-        fitted = ~np.isnan(outflow)
-        return Samples(*(part[fitted] for part in _samples(found, outflow)))
+        outflow = (value - per_metre * altitude - per_albedo * albedo) * at_faces(cells[wind], found)
+        outflow += at_faces(self._spread_out[direction], found) * spacing[found["row"]]
+        if "dry_pressure" in cells:
+            outflow = moles_per_area(outflow, at_faces(cells["dry_pressure"], found))
+        return picked(_samples(found, outflow), np.flatnonzero(~np.isnan(outflow)))
 
 
 class DailyGraph:
@@ -138,9 +132,8 @@ class DailyGraph:
         if options.background in QUANTILES:
             self.fits["background"] = fit_lines(tiling, windows, QUANTILES[options.background])
         if "east_face" in quantities:
-            self.fits["median"] = fit_lines(tiling, windows, MEDIAN)
             self.fits["surface"] = fit_surface(tiling, windows)
-            self.fits["spreading"] = fit_spreading(tiling, windows)
+            self.fits["inflow"] = fit_inflow(tiling, windows, self.fits["surface"])
         self.after = [tiling.blocks, *self.fits.values()]
         self.identity = (options, tiling.grid, tiling.chunks)
 
@@ -156,4 +149,4 @@ def _days(setting: Setting, tile: Tile, count: int, observed: Observed, **fits: 
 
 
 def _samples(cells: Observed, *terms: np.ndarray) -> Samples:
-    return Samples(cells["day"], cells["row"], cells["col"], np.stack(terms, axis=1, dtype=np.float64))
+    return {name: cells[name] for name in ("day", "row", "col")} | {"values": np.stack(terms, axis=1, dtype=np.float64)}

@@ -10,7 +10,8 @@ from dpipe.analysis.local_fits import Windows, fit_daily
 from dpipe.analysis.observed import Observed
 from dpipe.analysis.tiles import Tiling
 from dpipe.grid import Grid
-from dpipe.kernels.fits import surface_slopes, surface_sums, window_means
+from dpipe.kernels.fits import median_levels, surface_slopes, surface_sums, window_means
+from dpipe.kernels.windows import upwind_half
 
 # At a cloud's edge, a cell's pixels lie toward its clear neighbour, so the step between the two comes out too small.
 FILLED = 0.5  # the weight that a cell needs to have faces
@@ -23,7 +24,7 @@ def faces(cells: Observed, direction: tuple[int, int], periodic_width: int | Non
     day, row, col = (cells[name] - cells[name].min(initial=2**30) for name in ("day", "row", "col"))
     col = cells["col"] if periodic_width else col
     height, width = row.max(initial=0) + 2, periodic_width or col.max(initial=0) + 2
-    lines, filled = (day.astype(np.int64) * height + row) * width, cells.get("weight", 1) >= FILLED
+    lines, filled = (day.astype(np.int64) * height + row) * width, _filled(cells)
     number = np.zeros((day.max(initial=0) + 1) * height * width, np.int32)
     number[lines + col] = np.arange(1, len(day) + 1) * filled
     beside = number[lines + direction[0] * width + (col + direction[1]) % width]
@@ -62,22 +63,39 @@ def _pooled(dates: np.ndarray, around: np.ndarray, *sums: np.ndarray) -> np.ndar
     return surface_slopes(np.tensordot(np.abs(dates[:, None] - around) <= SURFACE_DAYS, np.concatenate(sums), 1))
 
 
-def fit_spreading(tiling: Tiling, windows: Windows) -> da.Array:
-    """Like `fit_daily`, for the two parts of the wind's divergence, in s-1, as means over each window.
+def fit_inflow(tiling: Tiling, windows: Windows, surface: da.Array) -> da.Array:
+    """Like `fit_daily`, for the air that flows into each window, and how fast the wind spreads it.
 
-    From cell to cell, a wind near the ground follows coasts and hills, which the column above it does not.
+    The terms are a level, the `surface` slopes that go with it, and the two parts of the wind's divergence in s-1.
+    The level is the median of the upwind half: noise would leave cells above a low quantile, and a plume would lift
+    the median of all. The divergence is the window's mean: from cell to cell, a wind near the ground follows coasts
+    and hills, which the column above it does not.
     """
-    return fit_daily(tiling, windows, partial(_spreading, grid=tiling.grid))
+    return fit_daily(tiling, windows, partial(_inflow, grid=tiling.grid), surface)
 
 
-def _spreading(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, grid: Grid) -> np.ndarray:
-    dx, parts = grid.dx[cells["row"]], []
-    # The air that passes through a cell's side, and its change across a face, over the area between the centres.
-    for direction, flow in ((EAST, cells["u"] * grid.dy), (NORTH, cells["v"] * dx)):
+def ground_of(cells: Observed) -> list[np.ndarray]:
+    """Altitude and albedo, with zero where they are not known."""
+    return [np.nan_to_num(cells.get(name, np.zeros(len(cells["day"])))) for name in ("altitude", "albedo")]
+
+
+def _inflow(
+    cells: Observed, slopes: np.ndarray, *, windows: Windows, shape: tuple[int, int, int], grid: Grid
+) -> np.ndarray:
+    dx, u, v = grid.dx[cells["row"]], cells["u"].astype(np.float64), cells["v"].astype(np.float64)
+    listed = windows.members(cells, np.flatnonzero(np.isfinite(u + v) & _filled(cells)), shape)
+    upwind = upwind_half(*listed, cells["row"], cells["col"], u * dx, v * grid.dy, round(360 / grid.dlon))
+    slopes = np.ascontiguousarray(slopes).reshape(-1, 2)
+    terms = [median_levels(cells["value"], *ground_of(cells), slopes, *upwind), *slopes.T]
+    for direction, flow in ((EAST, u * grid.dy), (NORTH, v * dx)):  # m² s-1 through a cell's side
         found = faces(cells, direction, windows.periodic_width)
         divergence = (flow[found["second"]] - flow[found["first"]]) / (at_faces(dx, found) * grid.dy)
-        parts.append(window_means(divergence, *windows.members(found, np.flatnonzero(np.isfinite(divergence)), shape)))
-    return np.stack(parts, axis=-1).reshape(*shape, 2)
+        terms.append(window_means(divergence, *windows.members(found, np.flatnonzero(np.isfinite(divergence)), shape)))
+    return np.stack(terms, axis=-1).reshape(*shape, -1)
+
+
+def _filled(cells: Observed) -> np.ndarray | bool:
+    return cells.get("weight", 1) >= FILLED
 
 
 def _surface_sums(cells: Observed, windows: Windows, shape: tuple[int, int, int]) -> np.ndarray:

@@ -6,6 +6,7 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+from dask.task_spec import Task
 
 from dpipe.analysis.graphs import assemble, block
 from dpipe.analysis.observed import Observed
@@ -46,17 +47,28 @@ class Windows:
         return len(self.col_nodes) if self.periodic else None
 
     def coefficients(self, fits: np.ndarray, cells: Observed) -> np.ndarray:
-        """The blended pair of coefficients at each cell, NaN where no window had enough cells."""
+        """The blended coefficients at each cell, NaN where no window had enough cells."""
         col = cells["col"] % len(self.col_nodes) if self.periodic else cells["col"]
         axes = self.row_nodes, self.row_weights, self.col_nodes, self.col_weights
         return blend(fits, cells["day"], cells["row"], col, *axes)
 
     def members(self, cells: Observed, order: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
-        return members(cells["day"], self.row_nodes, self.col_nodes, cells["row"], cells["col"], order, shape)
+        """The listed cells of each (day, node row, node column), and where each window's run of them starts."""
+        days, ny, nx = shape
+        (rows, row_box), (cols, col_box) = (
+            np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)
+        )
+        j, i = rows[:, None, :, None], cols[None, :, None, :]
+        corners = np.where((j >= 0) & (j < ny) & (i >= 0), j * nx + i, -1).reshape(-1, 4)
+        box = (row_box * len(cols)).astype(np.int32).take(cells["row"]) + col_box.astype(np.int32).take(cells["col"])
+        return members(cells["day"], box, order, corners, (days, ny * nx))
 
 
-def fit_daily(tiling: Tiling, windows: Windows, fit: Callable[..., np.ndarray]) -> da.Array:
-    """For each slab, an array of (day, node row, node column, term). A task takes a band of latitude."""
+def fit_daily(tiling: Tiling, windows: Windows, fit: Callable[..., np.ndarray], *given: da.Array) -> da.Array:
+    """For each slab, an array of (day, node row, node column, term). A task takes a band of latitude.
+
+    `fit` is called with the band's cells, and its part of each earlier fit that is `given`.
+    """
     rows, cols = windows.shape
     bands = [range(first, min(first + NODE_ROWS_PER_TASK, rows)) for first in range(0, rows, NODE_ROWS_PER_TASK)]
     calls = {}
@@ -66,8 +78,10 @@ def fit_daily(tiling: Tiling, windows: Windows, fit: Callable[..., np.ndarray]) 
         tile = Tile(range(reached[0], reached[-1] + 2), range(tiling.grid.nx))  # one row more, for differences
         own = replace(windows, row_nodes=windows.row_nodes - nodes.start)
         for t, days in enumerate(tiling.slabs):
-            calls[t, j] = (partial(fit, windows=own, shape=(len(days), len(nodes), cols)), tiling.gather(days, tile))
-    parts = assemble("fit", (fit, tiling.grid, tiling.slabs), calls, [tiling.blocks])
+            earlier = [Task(None, _rows, block(each, t), nodes) for each in given]
+            call = partial(fit, windows=own, shape=(len(days), len(nodes), cols))
+            calls[t, j] = (call, tiling.gather(days, tile), *earlier)
+    parts = assemble("fit", (fit, tiling.grid, tiling.slabs), calls, [tiling.blocks, *given])
     slabs = {(t,): (_stacked, *(block(parts, t, j) for j in range(len(bands)))) for t in range(len(tiling.slabs))}
     return assemble("fits", None, slabs, [parts])
 
@@ -88,7 +102,11 @@ def _lines(cells: Observed, windows: Windows, shape: tuple[int, int, int], *, qu
     column, pressure = column_and_pressure(cells)
     by_day_and_pressure = np.argsort(cells["day"] * 2.0**20 + pressure)  # one day's cells at a time stay in the cache
     listed = windows.members(cells, by_day_and_pressure, shape)
-    return background_lines(column, pressure, *listed, quantile).reshape(*shape, 2)
+    return background_lines(column / pressure, pressure, *listed, quantile).reshape(*shape, 2)
+
+
+def _rows(fits: np.ndarray, nodes: range) -> np.ndarray:
+    return fits[:, nodes.start : nodes.stop]
 
 
 def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -55,6 +55,13 @@ def observed_blocks(arrays: Mapping[str, da.Array], stored: Stored | None) -> da
     return assemble("observed", {role: array.name for role, array in arrays.items()}, calls, [])
 
 
+def picked(cells: Observed, numbers: np.ndarray) -> Observed:
+    """The cells with these ascending numbers, not copied if that is all of them."""
+    if len(numbers) == len(cells["day"]):
+        return cells
+    return {name: column.take(numbers, axis=0) for name, column in cells.items()}
+
+
 def _read(roles: tuple[str, ...], cells: Callable[..., Any], window: tuple[slice, ...]) -> Observed:
     return _table(roles, *cells(window))
 
@@ -67,6 +74,4 @@ def _cut(roles: tuple[str, ...], *blocks: np.ndarray) -> Observed:
 
 def _table(roles: tuple[str, ...], places: np.ndarray, values: Any) -> Observed:
     cells = dict(zip(("day", "row", "col", *roles), (*places, *values)))
-    if "dry_pressure" in cells and not (known := cells["dry_pressure"] > 0).all():
-        return {name: column[known] for name, column in cells.items()}
-    return cells
+    return picked(cells, np.flatnonzero(cells["dry_pressure"] > 0)) if "dry_pressure" in cells else cells

@@ -1,13 +1,14 @@
 """What the tasks of `means` do: sum a slab by time block, merge such sums, and turn them into means."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dpipe.analysis.daily import Days, Samples
+from dpipe.analysis.daily import Days
 from dpipe.analysis.methods import Mean
-from dpipe.analysis.observed import Observed
+from dpipe.analysis.observed import Observed, picked
 from dpipe.analysis.periods import BLOCKS
 from dpipe.analysis.tiles import Tile
 from dpipe.kernels.gather import inside
@@ -23,32 +24,28 @@ Sums = dict[str, Table]
 
 
 def sum_slab(days: Days, *, names: Collection[str], block: np.ndarray, first_day: int, zones: csr_array | None) -> Sums:
-    tile, sums = days.tile, {}
+    sums = {}
     for name in names:
-        samples: Samples = getattr(days, name)
-        own, cell = _in_tile(samples.row, samples.col, tile)
+        own, cell = _in_tile(getattr(days, name), days.tile)
         blocks = block - block % BLOCKS if name == "ground" else block  # it needs no replicates
-        sums[name] = add_rows(
-            blocks[samples.day[own]], cell, samples.values.take(own, axis=0), tile.shape[0] * tile.shape[1], True
-        )
+        sums[name] = add_rows(blocks.take(own["day"]), cell, own["values"], math.prod(days.tile.shape), True)
     if zones is not None:
-        sums |= {
-            OBSERVED: _zone_days(days.observed, days, zones, first_day),
-            USED: _zone_days(days.cells, days, zones, first_day),
-        }
+        sums[OBSERVED] = _zone_days(days.observed, days, zones, first_day)
+        sums[USED] = _zone_days(days.cells, days, zones, first_day)
     return sums
 
 
-def _in_tile(row: np.ndarray, col: np.ndarray, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-    """Which samples lie in the tile, and their flat places in it."""
-    own = inside(row, col, (tile.rows.start, tile.rows.stop), (tile.cols.start, tile.cols.stop))
-    return own, ((row[own] - tile.rows.start) * len(tile.cols) + (col[own] - tile.cols.start)).astype(np.int32)
+def _in_tile(cells: Observed, tile: Tile) -> tuple[Observed, np.ndarray]:
+    """The cells that lie in the tile, and their flat places in it."""
+    rows, cols = tile.rows, tile.cols
+    own = picked(cells, inside(cells["row"], cells["col"], (rows.start, rows.stop), (cols.start, cols.stop)))
+    return own, ((own["row"] - rows.start) * len(cols) + (own["col"] - cols.start)).astype(np.int32, copy=False)
 
 
 def _zone_days(cells: Observed, days: Days, zones: csr_array, first_day: int) -> Table:
-    own, cell = _in_tile(cells["row"], cells["col"], days.tile)
+    own, cell = _in_tile({name: cells[name] for name in ("day", "row", "col")}, days.tile)
     observed = np.zeros((zones.shape[1], days.count), np.uint8)
-    observed[cell, cells["day"][own]] = 1
+    observed[cell, own["day"]] = 1
     zone, day = np.nonzero(zones @ observed)
     return (day + first_day).astype(np.int32), zone.astype(np.int32), np.ones((len(day), 1))
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dpipe.analysis.observed import Observed, observed_blocks
+from dpipe.analysis.observed import Observed, observed_blocks, picked
 from dpipe.analysis.record import SLAB, Record
 from dpipe.kernels.gather import inside
 
@@ -74,10 +74,9 @@ def _gathered(origins: list[tuple[int, int, int]], tile: Tile, *blocks: Observed
     parts = []
     for (day, row, col), cells in zip(origins, blocks):
         bounds = (tile.rows.start - row, tile.rows.stop - row), (tile.cols.start - col, tile.cols.stop - col)
-        own = inside(cells["row"], cells["col"], *bounds)
-        part = cells if len(own) == len(cells["row"]) else {name: values[own] for name, values in cells.items()}
+        part = picked(cells, inside(cells["row"], cells["col"], *bounds))
         parts.append(part | {"day": part["day"] + day, "row": part["row"] + row, "col": part["col"] + col})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _joined_up(edges: list[int], most: int) -> list[range]:

@@ -1,4 +1,4 @@
-"""Daily fits in windows: the background line, the imprint of terrain and albedo, and plain means.
+"""Daily fits in windows: the background line, the imprint of terrain and albedo, and the air that flows in.
 
 Each takes the records of every window as `members` lists them, and returns a row for each window.
 """
@@ -15,11 +15,12 @@ FLAT_PRESSURE = 50.0  # Pa of standard deviation, about 4 m of terrain: below th
 
 @kernel
 def background_lines(
-    column: np.ndarray, pressure: np.ndarray, records: np.ndarray, starts: np.ndarray, quantile: float | None
+    ratios: np.ndarray, pressure: np.ndarray, records: np.ndarray, starts: np.ndarray, quantile: float | None
 ) -> np.ndarray:
     """(c0, c1) of column = c0 + c1 × pressure, through every cell, or through a `quantile` of each pressure bin.
 
-    Each window's records come in order of pressure. Where pressure hardly varies, column ÷ pressure is one constant.
+    `ratios` are column ÷ pressure, and each window's records come in order of pressure. Where pressure hardly varies,
+    the ratio is one constant.
     """
     lines = np.full((len(starts) - 1, 2), np.nan)
     longest = np.max(starts[1:] - starts[:-1])
@@ -30,8 +31,8 @@ def background_lines(
         if count < MIN_CELLS:
             continue
         for n in range(count):
-            record = records[starts[window] + n]
-            p[n], ratio[n] = pressure[record], column[record] / pressure[record]
+            record = np.uint32(records[starts[window] + n])
+            p[n], ratio[n] = pressure[record], ratios[record]
         if quantile is None:
             lines[window, 0], lines[window, 1] = _line(p, ratio, weights, count)
             continue
@@ -71,6 +72,21 @@ def window_means(values: np.ndarray, records: np.ndarray, starts: np.ndarray) ->
         if starts[window + 1] - starts[window] >= MIN_CELLS:
             means[window] = values[records[starts[window] : starts[window + 1]]].mean()
     return means
+
+
+@kernel
+def median_levels(
+    value: np.ndarray, altitude: np.ndarray, albedo: np.ndarray, slopes: np.ndarray,
+    records: np.ndarray, starts: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The median of `value` less each window's own `slopes` (window, 2) × altitude and albedo."""
+    levels = np.full(len(starts) - 1, np.nan)
+    for window in range(len(levels)):
+        own = records[starts[window] : starts[window + 1]]
+        if len(own) >= MIN_CELLS // 2:
+            rest = value[own] - slopes[window, 0] * altitude[own] - slopes[window, 1] * albedo[own]
+            levels[window] = np.nan if np.isnan(slopes[window, 0]) else _quantile(rest, 0, len(rest), 0.5)
+    return levels
 
 
 def surface_slopes(sums: np.ndarray) -> np.ndarray:

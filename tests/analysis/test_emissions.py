@@ -127,11 +127,31 @@ def test_a_decaying_plume_has_no_source_once_its_lifetime_is_counted(method):
 
 def test_gradient_returns_the_wind_times_the_slope_and_removes_terrain_and_albedo():
     cube = noisy_cube(days=20, south=-1.4, seen=0.9).astype(float)
-    cube["u"], cube["dry_pressure"] = 5 + 0 * cube.u, 90_000 + 0 * cube.u
+    cube["u"], cube["v"], cube["dry_pressure"] = 5 + 0 * cube.u, 0 * cube.u, 90_000 + 0 * cube.u
     cube["xch4"] = 1850 + 0.01 * cube.lon - 0.007 * cube.altitude + 80 * cube.albedo
     expected = 5 * 0.01 / np.radians(reference.R) * 90_000 * reference.MOLES * 0.01604
     found = dpipe.emissions(cube, method="gradient").emission_gradient[0, 1:-1, 1:-1]
     np.testing.assert_allclose(found, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("background", ["low", "none"])
+def test_gradient_finds_no_source_where_a_divergent_wind_thins_a_plume(background):
+    cube = noisy_cube(days=2, nx=40, south=-1.4, seen=1).astype(float).drop_vars(["altitude", "albedo"])
+    cube["u"], cube["v"], cube["dry_pressure"] = 0 * cube.u + cube.lon - 8, 0 * cube.u, 90_000 + 0 * cube.u
+    cube["xch4"] = 1850 + (cube.lon > 14.6) * 100 / cube.u  # the flux is zero, and then constant
+    flux = 100 * 90_000 * reference.MOLES * 0.01604
+    found = dpipe.emissions(cube, method="gradient", background=background).emission_gradient[0, 1:-1].compute()
+    per_cell = found * np.radians(0.2) * reference.R / flux
+    np.testing.assert_allclose(per_cell.sum("lon"), 1, atol=1e-3)
+    assert abs(per_cell.sel(lon=slice(15, None))).max() < 1e-4
+
+
+def test_gradient_makes_no_source_of_noise_in_a_divergent_wind():
+    cube = noisy_cube(days=200, ny=30, nx=30, south=-3, seen=1).drop_vars(["altitude", "albedo"])
+    cube["u"], cube["v"] = 0 * cube.u + cube.lon - 9, 0 * cube.u
+    cube["xch4"] = 0 * cube.u + np.random.default_rng(0).normal(1850, 4, cube.u.shape)
+    e2, gradient = dpipe.budget(cube, method=["e2", "gradient"]).itertuples()
+    assert gradient.low < 0 < gradient.high < e2.low / 5
 
 
 def test_gradient_takes_no_step_to_a_cell_that_is_mostly_cloud():
