@@ -1,13 +1,14 @@
 """Clocks, a cluster whose memory is watched, and the rows of the table."""
 
-import logging
 import resource
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from distributed import Client, LocalCluster
+from distributed import Client
+
+from dpipe.cli.cluster import local_cluster
 
 
 class Row(NamedTuple):
@@ -42,14 +43,8 @@ def timed(action: Callable[[], Any], clock: Callable[[], float] = cpu_clock, rep
 
 @contextmanager
 def cluster(workers: int) -> Iterator[Client]:
-    """Workers of one thread and 2 GiB each. It is an error for one to be restarted."""
-    options = {
-        "threads_per_worker": 1,
-        "memory_limit": "2GiB",
-        "dashboard_address": None,
-        "silence_logs": logging.ERROR,
-    }
-    with LocalCluster(n_workers=workers, **options) as local, Client(local) as client:
+    """The cluster of `--workers`, with 2 GiB for each. It is an error for one to be restarted."""
+    with local_cluster(workers, memory_limit="2GiB", dashboard_address=None) as local, Client(local) as client:
         before = set(client.nthreads())
         yield client
         assert set(client.nthreads()) == before, "a worker was restarted"

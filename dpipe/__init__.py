@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dpipe.analysis.api import budget, divergence, emissions, enhancement, flux
-    from dpipe.analysis.diffusivity import estimate_diffusivity
-    from dpipe.analysis.scene import scene_emission
-    from dpipe.cube.api import ingest, refresh
+    from dpipe.analysis.plumes.diffusivity import estimate_diffusivity
+    from dpipe.analysis.plumes.scene import scene_emission
+    from dpipe.cube.ingest.api import ingest, refresh
     from dpipe.cube.reader import open_cube
     from dpipe.errors import DpipeWarning, InputError
     from dpipe.report.figures import plot_map
@@ -31,9 +31,9 @@ __all__ = [
 # Names load on first use, so that `dpipe --help` imports nothing heavy.
 _HOMES = {
     "analysis.api": ("budget", "divergence", "emissions", "enhancement", "flux"),
-    "analysis.diffusivity": ("estimate_diffusivity",),
-    "analysis.scene": ("scene_emission",),
-    "cube.api": ("ingest", "refresh"),
+    "analysis.plumes.diffusivity": ("estimate_diffusivity",),
+    "analysis.plumes.scene": ("scene_emission",),
+    "cube.ingest.api": ("ingest", "refresh"),
     "cube.reader": ("open_cube",),
     "errors": ("DpipeWarning", "InputError"),
     "report.figures": ("plot_map",),

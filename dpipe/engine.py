@@ -1,7 +1,7 @@
 """Running graphs on whichever dask scheduler the caller has, in view of a progress display if there is one."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -67,6 +67,19 @@ def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delaye
     """A call on other tasks' results. dask neither searches nor hashes the constants."""
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
+
+
+def in_lanes(function: Callable[..., Any], jobs: Iterable[dict[str, Any]], lanes: int | None) -> list[Delayed]:
+    """One task for each job. Where an archive allows few connections, each waits for the one `lanes` before it."""
+    tasks: list[Delayed] = []
+    for job in jobs:
+        after = [task(_done, tasks[-lanes])] if lanes and len(tasks) >= lanes else []
+        tasks.append(task(function, *after, **job))
+    return tasks
+
+
+def _done(_: object) -> None:
+    """Stands between two tasks in a lane, so that no data moves along it."""
 
 
 class _LocalProgress(Callback):

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dpipe.analysis.daily import DailyGraph, Days
+from dpipe.analysis.cells.record import Record, upright
+from dpipe.analysis.cells.tiles import Tiling
+from dpipe.analysis.daily.quantities import DailyGraph, Days
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.graphs import across_halos, assemble
 from dpipe.analysis.methods import extras_of, parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import MapPlan, domain_of
-from dpipe.analysis.record import Record, upright
-from dpipe.analysis.tiles import Tiling
 from dpipe.errors import InputError
 from dpipe.grid import Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS

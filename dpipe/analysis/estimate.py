@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import dask.array as da
@@ -11,16 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from dpipe import engine
-from dpipe.analysis import budgets, cautions, hotspots
-from dpipe.analysis.inventory import Inventory
+from dpipe.analysis.cells.record import Record
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.record import Record
+from dpipe.analysis.tables import budgets, cautions, hotspots
+from dpipe.analysis.tables.inventory import Inventory
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.regions.region import RegionLike, parse_region, read_zones
 
-SECONDS_PER_CELL = 4e-8  # rough, to judge whether a cluster pays
+SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
 
 
 @dataclass(frozen=True)
@@ -67,31 +68,25 @@ class Estimate:
 
     def compute(self, *, with_hotspots: bool = False, alongside: Sequence[da.Array] = ()) -> Results:
         """One pass over the cube, which also computes the arrays `alongside`."""
-        peaks = [plan.hotspot_arrays() if with_hotspots else [] for plan in self.plans]
-        arrays = [each for plan, some in zip(self.plans, peaks) for each in (*plan.arrays, *some)]
         engine.expect(SECONDS_PER_CELL * sum(plan.tiling.record.arrays["value"].size for plan in self.plans))
-        values = iter(engine.compute("Estimating", [*arrays, *alongside]))
-        rows, spots, left_out = [], [], {}
+        lazy = [plan.totals(with_hotspots=with_hotspots) for plan in self.plans]
+        totals, _ = engine.compute("Estimating", [lazy, alongside])
+        rows, spots = [], list(chain(*map(RegionPlan.hotspot_rows, self.plans, totals)))
         notes = [
             dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note}
             for n, note in enumerate(self._notes(), 1)
         ]
-        for plan, some in zip(self.plans, peaks):
-            own = [next(values) for _ in plan.arrays]
-            left_out[plan.name] = plan.days_left_out(own)
+        for plan, own in zip(self.plans, totals):
             for row, found in plan.rows(own):
                 rows.append(row)
                 notes += found
-            for method, _ in zip(self.methods, some):
-                for label, listed in zip(plan.means.periods.labels, next(values)):
-                    spots += [{"region": plan.name, "period": label, "method": method.name} | spot for spot in listed]
         results = Results(
             pd.DataFrame(rows, columns=budgets.COLUMNS + [budgets.INVENTORY] * bool(self.inventory)),
             pd.DataFrame(spots, columns=hotspots.COLUMNS).sort_values(
                 "kg_per_hour", ascending=False, ignore_index=True
             ),
             pd.DataFrame(notes, columns=cautions.COLUMNS),
-            left_out,
+            {plan.name: own.days_left_out for plan, own in zip(self.plans, totals)},
         )
         for message in results.messages():
             warn(message)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dpipe.analysis.cells.record import EXTRAS
 from dpipe.analysis.options import Options
-from dpipe.analysis.record import EXTRAS
 from dpipe.errors import InputError, choose
 from dpipe.kernels.stencils import Operator, face_average, net_outflow, unchanged
 
-Mean = tuple[str, int]  # a property of `daily.Days`, and one of its terms
+Mean = tuple[str, int]  # a property of `daily.quantities.Days`, and one of its terms
 EASTWARD, NORTHWARD, ENHANCEMENT = ("flux", 0), ("flux", 1), ("flux", 2)
 
 

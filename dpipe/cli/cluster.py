@@ -1,6 +1,5 @@
 """Where a command's graphs run: threads, a local cluster, or someone's scheduler."""
 
-import json
 import logging
 import warnings
 from collections.abc import Iterator
@@ -49,28 +48,16 @@ def computing(flags: RunFlags) -> Iterator[None]:
         yield
 
 
-def storage_options(flags: RunFlags) -> dict[str, Any]:
-    options = {}
-    for number, pair in enumerate(flags.storage_option, 1):
-        key, equals, value = pair.partition("=")
-        if not equals:  # it may be a secret, so it is not repeated
-            raise InputError(f"Storage option {number} is not of the form KEY=VALUE.")
-        try:
-            parsed = json.loads(value.lower() if value.lower() in ("true", "false") else value)
-        except ValueError:
-            parsed = value
-        options[key.strip()] = value if key.endswith(("key", "secret", "password")) else parsed
-    return options
-
-
-def _start(workers: int, stack: ExitStack) -> None:
+def local_cluster(workers: int, **options: Any) -> LocalCluster:
     """Processes of one thread each, since reading HDF5 metadata holds the interpreter's lock."""
     with warnings.catch_warnings(), dask.config.set({"distributed.nanny.pre-spawn-environ": _MEMORY_REUSE}):
         warnings.filterwarnings("ignore", "Port 8787")
-        cluster = LocalCluster(
-            n_workers=workers, threads_per_worker=1, dashboard_address="127.0.0.1:8787", silence_logs=logging.CRITICAL
-        )
-    client = stack.enter_context(Client(stack.enter_context(cluster)))
+        return LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
+
+
+def _start(workers: int, stack: ExitStack) -> None:
+    cluster = stack.enter_context(local_cluster(workers, dashboard_address="127.0.0.1:8787"))
+    client = stack.enter_context(Client(cluster))
     say(f"Local cluster of {plural(workers, 'worker')}. Dashboard: {client.dashboard_link}")
 
 

@@ -51,7 +51,7 @@ def run(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(f"{out.rstrip('/')}/cube.zarr", region, dates, where).run(ingest, estimate, out, dry_run)
+    return Pipeline(f"{out.rstrip('/')}/cube.zarr", region, dates, where, dry_run).run(ingest, estimate, out)
 
 
 @app.command(sort_key=2)
@@ -75,7 +75,7 @@ def ingest(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where).run(flags, None, None, dry_run)
+    return Pipeline(cube, region, dates, where, dry_run).ingest(flags)
 
 
 @app.command(sort_key=3)
@@ -99,7 +99,7 @@ def estimate(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where).run(None, flags, out)
+    return Pipeline(cube, region, dates, where).estimate(flags, out)
 
 
 @app.command(sort_key=4)
@@ -125,7 +125,7 @@ def refresh(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where).refresh(flags, out, dry_run)
+    return Pipeline(cube, region, dates, where, dry_run).refresh(flags, out)
 
 
 @app.command(sort_key=5)

@@ -1,7 +1,7 @@
 """The flags, in the groups that commands share. A config file's keys are these names."""
 
-from dataclasses import dataclass, field
-from typing import Annotated
+from dataclasses import asdict, dataclass, field
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -97,3 +97,9 @@ class RunFlags:
     """KEY=VALUE for fsspec. Prefix the key with orbits., winds., cube. or out. for that place alone."""
     config: str | None = None
     """A TOML file of these flags. Flags that are given too override it."""
+
+
+def given(*groups: Any, **more: Any) -> dict[str, Any]:
+    """The flags of these groups that have a value."""
+    values = {key: value for group in groups for key, value in asdict(group).items()} | more
+    return {key: value for key, value in values.items() if value is not None and value != []}

@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from dpipe.cli.cluster import storage_options
 from dpipe.cli.flags import RunFlags
+from dpipe.cli.places import located
 from dpipe.cli.terminal import show
 from dpipe.errors import InputError, choose
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.describe import describe
 from dpipe.sources.files.search import find_files
 from dpipe.sources.orbits.product_file import product_from, read_product_file
-from dpipe.storage import Location, options_for
 
 UNUSABLE = 3
 
@@ -23,8 +22,8 @@ def inspect_files(
         raise InputError("Name the files to inspect.")
     row = product_from(read_product_file(Path(product))) if product else None
     gas = gas and choose("gas", gas, MOLAR_MASS)
-    options, status = options_for("orbits", storage_options(where)), 0
-    for file in [file for place in places for file in find_files(Location.of(place, options))]:
+    status = 0
+    for file in [file for place in places for file in find_files(located(place, "orbits", where))]:
         try:
             lines = describe(file, row, gas, variable)
         except InputError as error:

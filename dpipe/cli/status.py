@@ -1,30 +1,34 @@
 """`dpipe status`."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
-from dpipe.cli.cluster import computing, storage_options
+from dpipe.cli.cluster import computing
 from dpipe.cli.flags import RunFlags
+from dpipe.cli.places import located
 from dpipe.cli.terminal import show
 from dpipe.cube.status import status, verify
 from dpipe.errors import listing, plural
 from dpipe.grid import Box
-from dpipe.storage import Location, options_for
 
 DAMAGED = 3
 
 
 def show_status(cube: str, as_json: bool, with_verify: bool, where: RunFlags) -> int:
-    location = Location.of(cube, options_for("cube", storage_options(where)))
+    location = located(cube, "cube", where)
     faults = None
     if with_verify:
         with computing(where):
             faults = verify(location)
     facts: dict[str, Any] = status(location) | {"faults": faults}
-    if as_json:
-        show(json.dumps(facts, indent=1))
-        return DAMAGED if faults else 0
+    show(json.dumps(facts, indent=1) if as_json else "\n".join(_lines(facts)))
+    return DAMAGED if faults else 0
 
+
+def _lines(facts: dict[str, Any]) -> Iterator[str]:
+    faults = facts["faults"]
+    verified = [*faults, "Run `dpipe refresh` to mend it."] if faults else ["every chunk is sound"]
     settings, shape = facts["settings"], facts["shape"]
     product = settings["product"] if isinstance(settings["product"], str) else settings["product"]["name"]
     days = f"{facts['days']:,} with data, from {facts['first']} to {facts['last']}" if facts["days"] else "none yet"
@@ -43,14 +47,9 @@ def show_status(cube: str, as_json: bool, with_verify: bool, where: RunFlags) ->
         "Skipped": [f"{name}: {why}" for name, why in facts["skipped"].items()],
         "Sources": [each for sources in facts["sources"].values() for each in sources],
         "Writer": [facts["writer"]] * bool(facts["writer"]),
-        "Verified": []
-        if faults is None
-        else [*faults, "Run `dpipe refresh` to mend it."]
-        if faults
-        else ["every chunk is sound"],
+        "Verified": [] if faults is None else verified,
     }
     for heading, entries in lines.items():
         shortened = entries[:10] + [f"and {len(entries) - 10} more, which --json lists"] * (len(entries) > 10)
         for number, entry in enumerate(shortened):
-            show(f"{'' if number else heading:<10}{entry}")
-    return DAMAGED if faults else 0
+            yield f"{'' if number else heading:<10}{entry}"

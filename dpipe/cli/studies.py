@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import Any
 
 from dpipe import engine
-from dpipe.cli.cluster import computing, storage_options
+from dpipe.cli.cluster import computing
 from dpipe.cli.flags import RunFlags
+from dpipe.cli.places import located, storage_options
 from dpipe.cli.terminal import show, show_table
 from dpipe.cube.reader import open_cube
 from dpipe.errors import InputError, choose, listing
 from dpipe.report.folder import Folder
-from dpipe.storage import Location, options_for
 from dpipe.studies.output import Study
 
 PAPER = ("plumes", "diffusion", "gaps", "diffusivity")
@@ -29,7 +29,7 @@ def run_study(name: str, out: str, flags: dict[str, Any], where: RunFlags) -> in
             raise InputError("The study 'basin' needs --cube and --region.")
         flags["cube"] = open_cube(flags["cube"], storage_options(where))
     names = PAPER if name == "all" else (name,)
-    study = Study(Folder(Location.of(out, options_for("out", storage_options(where)))))
+    study = Study(Folder(located(out, "out", where)))
     study.folder.check(f"{each}.csv" for each in names)
     with computing(where):
         engine.expect(sum(CORE_SECONDS.get(each, 0) for each in names))

@@ -29,7 +29,10 @@ def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] |
 
     The time axis runs from the first whole day to the last, and any day between that is not whole is NaN.
     """
-    location = Location.of(path, options_for("cube", storage_options))
+    return open_at(Location.of(path, options_for("cube", storage_options)))
+
+
+def open_at(location: Location) -> xr.Dataset:
     Store.open(location)
     # In this order, whatever a writer changes meanwhile shows as a new revision.
     revision, days, store = read_revision(location), read_days(location), Store.open(location)

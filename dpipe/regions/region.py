@@ -49,6 +49,14 @@ class Region:
             _add_shares(shares, translate(self.shape, turn), grid.lon_edges, grid.lat_edges)
         return np.where(shares > 1e-9, shares, 0)
 
+    def touches(self, grid: Grid) -> bool:
+        """Whether any of its area lies in the grid."""
+        rows, cols = grid.locate(self.box)
+        if not (rows and cols):
+            return False
+        west, south, east, north = grid.window(rows, cols).box
+        return bool(self.shares(Grid(west, south, east - west, north - south, 1, 1)).any())
+
     def area(self) -> float:
         """Area in m², summed in narrow bands of latitude."""
         box = self.box

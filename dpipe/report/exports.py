@@ -1,7 +1,7 @@
 """Maps in the formats that GIS tools read. Each format is a row: the files that it makes, and how it makes one."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import pyproj
 import xarray as xr
 
 from dpipe.analysis.periods import labels_of
+from dpipe.errors import choose
 from dpipe.grid import Grid
 
 
@@ -68,7 +69,12 @@ def write_geotiff(path: Path, maps: xr.Dataset) -> None:
 
 
 FORMATS = {
-    "zarr": Format(lambda stem, maps: {}, lambda path, maps: None),  # always written
     "netcdf": Format(lambda stem, maps: {f"{stem}.nc": None}, write_netcdf),
     "geotiff": Format(lambda stem, maps: {f"{stem}_{name}.tif": str(name) for name in maps.data_vars}, write_geotiff),
 }
+
+
+def parse_formats(names: Iterable[str]) -> list[Format]:
+    """Zarr may be named, and is written anyway."""
+    chosen = [choose("format", name, ("zarr", *FORMATS)) for name in names]
+    return [each for name, each in FORMATS.items() if name in chosen]

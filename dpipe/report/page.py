@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from dpipe.analysis.estimate import Estimate, Results
-from dpipe.analysis.maps import SIGMA_COVERS
+from dpipe.analysis.mapping.maps import SIGMA_COVERS
 from dpipe.analysis.plan import RegionPlan
 from dpipe.dates import iso
 from dpipe.errors import SIMULATED
@@ -99,7 +99,7 @@ def _region(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[str, A
     grid, factor = plan.tiling.grid, 1
     while (layers := _layers(maps, factor, allowance)) is None:
         factor = math.ceil(factor * 1.3)
-    outlines = [coasts.outline_lines(each.shape, grid.box) if each else [] for each in plan.outlines]
+    outlines = [coasts.outline_lines(each.shape, grid.box) if each else [] for each in plan.zones.outlines]
     lines = coasts.geography(grid.box) | {
         "outline": outlines[0],
         "zones": [line for each in outlines[1:] for line in each],

@@ -1,12 +1,12 @@
 """Everything that an estimate writes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from dpipe.analysis.estimate import Estimate, Results
-from dpipe.errors import InputError, choose
+from dpipe.errors import InputError
 from dpipe.report import tables
-from dpipe.report.exports import FORMATS
+from dpipe.report.exports import Format
 from dpipe.report.folder import Folder, file_name
 from dpipe.report.map_store import MapStore
 from dpipe.report.page import Provenance, render
@@ -14,17 +14,17 @@ from dpipe.report.page import Provenance, render
 TABLES = ["budget.csv", "hotspots.csv", "hotspots.geojson", "warnings.csv", "report.html"]
 
 
-def map_stem(region: str) -> str:
-    return f"maps/{file_name(region)}"
-
-
-def write_results(estimate: Estimate, folder: Folder, formats: Sequence[str], provenance: Provenance) -> Results:
-    stems = [map_stem(plan.name) for plan in estimate.plans]
-    if len({stem.casefold() for stem in stems}) < len(stems):
+def map_stems(regions: Iterable[str]) -> list[str]:
+    stems = {name: f"maps/{file_name(name)}" for name in regions}
+    if len({stem.casefold() for stem in stems.values()}) < len(stems):
         raise InputError("Two regions have names that differ only in punctuation, and their maps would share a file.")
-    chosen = [FORMATS[choose("format", name, FORMATS)] for name in formats]
+    return list(stems.values())
+
+
+def write_results(estimate: Estimate, folder: Folder, formats: Sequence[Format], provenance: Provenance) -> Results:
+    stems = map_stems(plan.name for plan in estimate.plans)
     exports = [
-        {name: (each, variable) for each in chosen for name, variable in each.files(stem, plan.maps).items()}
+        {name: (each, variable) for each in formats for name, variable in each.files(stem, plan.maps).items()}
         for stem, plan in zip(stems, estimate.plans)
     ]
     folder.claim([*TABLES, *(f"{stem}.zarr" for stem in stems), *(name for files in exports for name in files)])

@@ -8,10 +8,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.cautions import correlation, moments
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import RegionPlan
+from dpipe.analysis.tables.zones import areas_inside
+from dpipe.kernels.correlation import correlation, moments
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.report.figures import colour_limit, draw_map
 from dpipe.studies.output import Study
@@ -74,11 +75,9 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
 
 def _areas(plan: RegionPlan) -> dict[str, np.ndarray]:
     """The m² of each cell inside each zone."""
-    zones = plan.zones
-    areas = np.zeros((len(zones.names), *plan.tiling.grid.shape))
-    for index, tile in plan.tiling.tiles.items():
-        areas[:, *tile.slices] = zones.weights[index].toarray().reshape(-1, *tile.shape)
-    return dict(zip(zones.names, areas))
+    zones, grid = plan.zones, plan.tiling.grid
+    areas = areas_inside(grid, dict(enumerate(zones.outlines)), len(zones.names))
+    return dict(zip(zones.names, areas.toarray().reshape(-1, *grid.shape)))
 
 
 def _difference(maps: xr.Dataset, area: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from dpipe import engine
-from dpipe.analysis.scene import disc_area, scene_emission
+from dpipe.analysis.plumes.scene import disc_area, scene_emission
 from dpipe.kernels.stencils import FOURTH_ORDER, net_outflow
 from dpipe.report.figures import METHOD_COLOURS
 from dpipe.simulate.plume import Plume

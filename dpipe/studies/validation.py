@@ -17,7 +17,7 @@ from dpipe import engine
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.methods import METHODS
 from dpipe.analysis.options import Options
-from dpipe.cube.api import ingest
+from dpipe.cube.ingest.api import ingest
 from dpipe.cube.reader import open_cube
 from dpipe.errors import DpipeWarning, choose
 from dpipe.kernels.physics import TG_PER_YEAR

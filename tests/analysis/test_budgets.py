@@ -7,10 +7,10 @@ import xarray as xr
 from scipy import stats
 
 import dpipe
-from dpipe.analysis import tiles
+from dpipe.analysis.cells import tiles
 from dpipe.analysis.estimate import Estimate
-from dpipe.analysis.inventory import Inventory
 from dpipe.analysis.options import Options
+from dpipe.analysis.tables.inventory import Inventory
 from dpipe.grid import Box, Grid
 from dpipe.simulate.scene import Scene
 from tests import reference

@@ -9,14 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dpipe
-from dpipe.analysis import means, tiles
+from dpipe.analysis.cells import tiles
 from dpipe.analysis.estimate import Estimate
+from dpipe.analysis.mapping import means
 from dpipe.analysis.options import Options
 from tests import reference
 from tests.builders import noisy_cube
 
 METHODS = ["e2", "e1", "gradient"]
 CUBE = noisy_cube()
+CUBE["weight"] = CUBE.albedo * 3 + 0.1
 
 
 def assert_close(found, expected):
@@ -154,10 +156,20 @@ def test_gradient_makes_no_source_of_noise_in_a_divergent_wind():
     assert gradient.low < 0 < gradient.high < e2.low / 5
 
 
-def test_gradient_takes_no_step_to_a_cell_that_is_mostly_cloud():
-    cube = CUBE.assign(weight=(CUBE.albedo - 0.1) * 6)
-    expected = dpipe.emissions(cube.where(cube.weight >= 0.5).drop_vars("weight"), method="gradient")
-    assert_close(dpipe.emissions(cube, method="gradient").emission_gradient, expected.emission_gradient)
+@pytest.mark.parametrize(("axis", "wind"), [("lon", "u"), ("lat", "v")])
+def test_gradient_measures_a_step_between_the_clear_parts_of_cells_at_a_clouds_edge(axis, wind):
+    cube = noisy_cube(days=2, south=-1.4, seen=1).astype(float).drop_vars(["altitude", "albedo"])
+    cube["u"], cube["v"], cube["dry_pressure"] = 0 * cube.u, 0 * cube.u, 90_000 + 0 * cube.u
+    cube[wind] = cube[wind] + 5
+    fill, centroid = np.ones(cube.sizes[axis]), np.arange(cube.sizes[axis], dtype=float)
+    fill[[0, 1, 2, -2, -1]] = 0, 0.2, 1, 0.6, 0
+    centroid[[1, -2]] += 0.4, -0.2
+    cube["weight"] = 0 * cube.u + xr.DataArray(fill, dims=axis)
+    cube["xch4"] = (1850 + 0 * cube.u + xr.DataArray(centroid, dims=axis)).where(cube.weight > 0)
+    found = dpipe.emissions(cube, method="gradient").emission_gradient[0, 1:-1, 1:-1].compute()
+    expected = 5 / (np.radians(0.2) * reference.R) * 90_000 * reference.MOLES * 0.01604
+    assert found.isel({axis: [0, 1, -1]}).isnull().all()  # a cell that is mostly cloud has no faces
+    np.testing.assert_allclose(found.isel({axis: slice(2, -1)}), expected, rtol=1e-3)
 
 
 def test_min_wind_and_min_days():

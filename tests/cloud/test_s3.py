@@ -185,6 +185,15 @@ def test_only_the_needed_bytes_of_an_orbit_are_fetched_in_few_requests(s3, proxy
     assert sum(fetches) < path.stat().st_size / 2 and len(fetches) < 15
 
 
+def test_a_basin_fetches_parts_of_a_large_cubes_shards(s3, proxy, tmp_path):
+    orbits, cube = daily_orbits(tmp_path, pd.date_range("2021-06-01", periods=2)), f"s3://{new_bucket(s3)}/cube"
+    dpipe.ingest(cube, orbits, "product", "-20,20,50,55")
+    opened, expected = dpipe.open_cube(cube), dpipe.budget(loaded(cube), BOX)
+    proxy.log.clear()
+    pd.testing.assert_frame_equal(dpipe.budget(opened, BOX), expected)
+    assert next(each.bytes for each in proxy.log if "/xch4/" in each.path) == 18 * 16 + 4  # the index alone
+
+
 @pytest.mark.parametrize("fault", [503, "drop"])
 def test_one_request_in_ten_fails_and_the_result_is_right(s3, proxy, public, command, fault):
     out = f"s3://{new_bucket(s3)}/results"

@@ -10,7 +10,8 @@ import xarray as xr
 import zarr
 
 import dpipe
-from dpipe.cube import gridding, inputs, schema
+from dpipe.cube import schema
+from dpipe.cube.ingest import gridding, survey
 from dpipe.cube.store import Store
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares
 
@@ -38,7 +39,7 @@ def test_a_second_run_opens_no_file_and_writes_nothing(tmp_path, monkeypatch):
     arguments = (tmp_path / "cube", tmp_path / "orbits", save(era5(hours=96), tmp_path / "w.nc"), BOX)
     assert dpipe.ingest(*arguments).files == 4
     before = snapshot(tmp_path / "cube")
-    for module, name in ((gridding, "opened"), (inputs, "opened"), (inputs, "survey")):
+    for module, name in ((gridding, "opened_orbit"), (survey, "opened_orbit"), (survey, "survey")):
         monkeypatch.setattr(module, name, None)
     assert dpipe.ingest(*arguments).files == dpipe.refresh(tmp_path / "cube").files == 0
     assert snapshot(tmp_path / "cube") == before
@@ -209,14 +210,3 @@ def test_a_first_run_that_crashed_leaves_no_trace_in_one_with_other_settings(tmp
         patch.setattr(Store, "publish", None)
         ingest(tmp_path / "cube", paths)
     assert len(ingest(tmp_path / "cube", paths, min_qa=0.4).days) == 2
-
-
-def test_a_basin_reads_only_its_own_cells_of_a_global_cube(tmp_path, monkeypatch):
-    dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", "global")
-    windows, read = [], Store.read
-    monkeypatch.setattr(Store, "read", lambda self, name, window: windows.append(window) or read(self, name, window))
-    dpipe.budget(dpipe.open_cube(tmp_path / "cube"), BOX)
-    assert sum((rows.stop - rows.start) * (cols.stop - cols.start) for _, rows, cols in windows) == 6 * 30 * 30
-    windows.clear()
-    dpipe.emissions(dpipe.open_cube(tmp_path / "cube"), BOX).compute()
-    assert len(windows) == 4

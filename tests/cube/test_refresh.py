@@ -116,6 +116,8 @@ def test_an_open_cube_outlives_new_days_but_refuses_a_day_that_was_redone(tmp_pa
     dpipe.refresh(cube)
     with pytest.raises(dpipe.InputError, match="Open it again"):
         opened.compute()
+    with pytest.raises(dpipe.InputError, match="Open it again"):
+        dpipe.budget(opened)
 
 
 def test_any_slice_of_an_open_cube_equals_that_of_its_values(cube):

@@ -7,9 +7,15 @@ import pytest
 import xarray as xr
 
 import dpipe
+from dpipe.analysis.daily.faces import EAST, NORTH, Neighbours
 from dpipe.grid import Box
+from dpipe.kernels.overlap import grid_pixels
+from dpipe.sources.files.opening import opened_orbit
 from dpipe.sources.files.search import find_files
 from dpipe.sources.orbits.granules import from_name
+from dpipe.sources.orbits.pixels import read_pixels
+from dpipe.sources.orbits.products import BLENDED
+from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.winds.index import WindIndex, survey
 from dpipe.sources.winds.sampling import Points, WindRecipe, sample_winds
 from dpipe.storage import Location
@@ -216,3 +222,19 @@ def test_the_matimba_power_stations_are_found_through_a_product_file(samples, tm
     assert ran.status == 0, ran.err
     lat, lon = xr.open_zarr(next(tmp_path.glob("maps/*"))).emission_e2[0].to_series().idxmax()
     assert np.hypot(lat + 23.67, lon - 27.61) < 0.15
+
+
+def test_real_clouds_shorten_the_steps_between_cells_and_the_offsets_make_up_for_it(samples):
+    true, taken = [], []
+    for file in find_files(Location.of(samples / "blended")):
+        with opened_orbit(file) as container:
+            pixels = read_pixels(container, Selection(BLENDED, 0.5))
+        centres = np.column_stack([pixels.centre_lon, pixels.lat.mean(axis=1)]) / 0.2
+        index, weight, centroids = grid_pixels(pixels.lon, pixels.lat, centres, (-180, -90), 0.2, (900, 1800))
+        neighbours = Neighbours({"day": 0 * index, "row": index // 1800, "col": index % 1800, "weight": weight})
+        for direction, centroid in zip((EAST, NORTH), centroids.T):
+            faces = neighbours.faces(direction)
+            true += list(faces.step(centroid))
+            taken += list(1 + faces.step(neighbours.offsets[direction]))
+    assert np.mean(true) == pytest.approx(0.964, abs=0.002)
+    assert np.mean(np.divide(true, taken)) == pytest.approx(1, abs=0.01)

@@ -40,6 +40,14 @@ def opened(file: File) -> Iterator[list[Container]]:
         raise InputError(f"it is damaged or cut short ({reason(error)}); download it again") from None
 
 
+@contextmanager
+def opened_orbit(file: File) -> Iterator[Container]:
+    with opened(file) as parts:
+        if len(parts) != 1:
+            raise InputError(f"it holds {len(parts)} netCDF or HDF5 datasets, and an orbit file holds one; unpack it")
+        yield parts[0]
+
+
 def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Container]:
     location = file.location
     if file.is_store:

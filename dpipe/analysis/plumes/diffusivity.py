@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import least_squares
 
-from dpipe.analysis.scene import Pair, as_scene, spacing
+from dpipe.analysis.plumes.scene import Pair, as_scene, spacing
 from dpipe.errors import InputError
 
 NEAREST = 2.5  # pixels from the source, within which a plume is too narrow to measure

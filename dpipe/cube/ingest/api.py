@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dpipe.cube.job import Job
-from dpipe.cube.outcome import IngestReport
+from dpipe.cube.ingest import job
+from dpipe.cube.ingest.outcome import IngestReport
+from dpipe.cube.ingest.planning import Order
 from dpipe.cube.settings import PRODUCT_WINDS, Request, parse_hours
 from dpipe.dates import DateLike, DateRange
 from dpipe.errors import InputError
@@ -68,8 +69,10 @@ def ingest(
         filters=Filters(min_albedo, max_albedo, max_blended_albedo, max_aerosol, drop_water, drop_glint),
     )
     location = Location.of(cube, options_for("cube", storage_options))
-    job = Job(location, request, DateRange.parse(start, end), storage_options, _as_list(orbits), wind_sources, strict)
-    return job.dry_run() if dry_run else job.run()
+    order = Order(
+        location, request, DateRange.parse(start, end), storage_options, _as_list(orbits), wind_sources, strict
+    )
+    return job.dry_run(order) if dry_run else job.run(order)
 
 
 def refresh(
@@ -86,8 +89,8 @@ def refresh(
     default it looks at every date from the earliest `start` that the cube was ingested with.
     """
     location = Location.of(cube, options_for("cube", storage_options))
-    job = Job(location, Request(), DateRange.parse(start, end), storage_options, is_refresh=True)
-    return job.dry_run() if dry_run else job.run()
+    order = Order(location, Request(), DateRange.parse(start, end), storage_options, is_refresh=True)
+    return job.dry_run(order) if dry_run else job.run(order)
 
 
 def _as_list(places: Place | Iterable[Place] | None) -> list[Place]:

@@ -3,21 +3,24 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
 
-from dpipe.analysis.faces import EAST, NORTH, at_faces, faces, fit_inflow, fit_surface, ground_of, steps
+from dpipe.analysis.cells.observed import Observed, picked
+from dpipe.analysis.cells.tiles import Tile, Tiling
+from dpipe.analysis.daily.faces import EAST, NORTH, Direction, Neighbours
+from dpipe.analysis.daily.gradient_fits import fit_inflow, fit_surface, ground_of
+from dpipe.analysis.daily.local_fits import Windows, column_and_pressure, fit_lines
 from dpipe.analysis.graphs import block
-from dpipe.analysis.local_fits import Windows, column_and_pressure, fit_lines
-from dpipe.analysis.observed import Observed, picked
 from dpipe.analysis.options import QUANTILES, Options
-from dpipe.analysis.tiles import Tile, Tiling
 from dpipe.grid import Grid
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import net_outflow
 
-HALOS = {"divergence": 2, "east_face": 1, "north_face": 1}  # cells that a quantity needs round its tile
+HALO = 2  # cells round a tile
+NEED_HALO = {"divergence", "east_face", "north_face"}
 
 
 Samples = Observed  # `day`, `row` and `col` in the whole grid, and `values` as (sample, term)
@@ -67,7 +70,7 @@ class Days:
     @property
     def divergence(self) -> Samples:
         """Each day's own emission in mol m-2 s-1, wherever its stencil has every neighbour."""
-        options, padded = self.setting.options, self.tile.padded(HALOS["divergence"])
+        options, padded = self.setting.options, self.tile.padded(HALO)
         grid = self.setting.grid.window(padded.rows, padded.cols)
         operator = net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
         terms = self.flux["values"].T[: max(operator.fields) + 1]
@@ -98,7 +101,7 @@ class Days:
         return field
 
     @cached_property
-    def _spread_out(self) -> dict[tuple[int, int], np.ndarray]:
+    def _spread_out(self) -> dict[Direction, np.ndarray]:
         """Each cell's value above the inflow's × the wind's divergence along each axis. Zero if that is not known."""
         cells = self.cells
         level, per_metre, per_albedo, *parts = self.setting.windows.coefficients(self.fits["inflow"], cells)
@@ -106,19 +109,24 @@ class Days:
         above = cells["value"] - level - per_metre * altitude - per_albedo * albedo
         return {direction: np.nan_to_num(above * part) for direction, part in zip((EAST, NORTH), parts)}
 
-    def _across(self, direction: tuple[int, int], wind: str, spacing: np.ndarray) -> Samples:
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self.cells)
+
+    def _across(self, direction: Direction, wind: str, spacing: np.ndarray) -> Samples:
         """The step in flux across each face, in mol m-1 s-1, given the metres between centres in each row.
 
         It is the wind × the step in column that terrain and albedo do not explain, plus what the wind spreads out.
         """
-        cells, found = self.cells, faces(self.cells, direction)
-        per_metre, per_albedo = self.setting.windows.coefficients(self.fits["surface"], found)
-        value, altitude, albedo = (steps(cells, found, name) for name in ("value", "altitude", "albedo"))
-        outflow = (value - per_metre * altitude - per_albedo * albedo) * at_faces(cells[wind], found)
-        outflow += at_faces(self._spread_out[direction], found) * spacing[found["row"]]
+        cells, faces = self.cells, self._neighbours.faces(direction)
+        per_metre, per_albedo = self.setting.windows.coefficients(self.fits["surface"], faces.places)
+        value, altitude, albedo = faces.steps()
+        apart = 1 + faces.step(self._neighbours.offsets[direction])  # under one cell, at a cloud's edge
+        outflow = (value - per_metre * altitude - per_albedo * albedo) / apart * faces.mean(cells[wind])
+        outflow += faces.mean(self._spread_out[direction]) * spacing[faces.places["row"]]
         if "dry_pressure" in cells:
-            outflow = moles_per_area(outflow, at_faces(cells["dry_pressure"], found))
-        return picked(_samples(found, outflow), np.flatnonzero(~np.isnan(outflow)))
+            outflow = moles_per_area(outflow, faces.mean(cells["dry_pressure"]))
+        return picked(_samples(faces.places, outflow), np.flatnonzero(~np.isnan(outflow)))
 
 
 class DailyGraph:
@@ -127,7 +135,7 @@ class DailyGraph:
     def __init__(self, tiling: Tiling, options: Options, quantities: Collection[str] = ()) -> None:
         windows = Windows.of(tiling.grid)
         self.tiling, self.setting = tiling, Setting(tiling.grid, windows, options)
-        self.halo = max((HALOS.get(name, 0) for name in quantities), default=0)
+        self.halo = 0 if NEED_HALO.isdisjoint(quantities) else HALO
         self.fits = {}
         if options.background in QUANTILES:
             self.fits["background"] = fit_lines(tiling, windows, QUANTILES[options.background])
@@ -140,7 +148,7 @@ class DailyGraph:
     def task(self, slab: int, tile: Tile) -> Task:
         days = self.tiling.slabs[slab]
         observed = self.tiling.gather(days, tile.padded(self.halo))
-        fits = {name: block(each, slab) for name, each in self.fits.items()}
+        fits: dict[str, Any] = {name: block(each, slab) for name, each in self.fits.items()}
         return Task(None, partial(_days, self.setting, tile, len(days)), observed, **fits)
 
 

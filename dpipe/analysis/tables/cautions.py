@@ -1,19 +1,19 @@
 """Reasons not to trust a budget, in plain words."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
-from dpipe.analysis.graphs import assemble, block
-from dpipe.analysis.maps import IMPRINTS
+from dpipe.analysis.mapping.maps import IMPRINTS
+from dpipe.analysis.mapping.sums import WHOLE
 from dpipe.analysis.periods import SEASONS, months
-from dpipe.analysis.sums import WHOLE
+from dpipe.analysis.tables.zones import Zones, region_cells
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid
+from dpipe.kernels.correlation import correlation, moments
 from dpipe.kernels.fits import MIN_CELLS
 from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.regions.region import Region
@@ -90,38 +90,11 @@ def of_surface(sums: np.ndarray) -> Iterator[Caution]:
             )
 
 
-def surface_moments(weights: dict[tuple[int, int], csr_array], layers: da.Array, imprints: da.Array) -> da.Array:
+def surface_moments(zones: Zones, layers: da.Array, imprints: da.Array) -> da.Array:
     """(period, imprint, 6): the sums from which a region's map is correlated with its surface."""
-    calls = {
-        (g, 0, 0, n): (
-            partial(_tile_moments, each[[0]].indices),
-            block(layers, g, 0, *index),
-            block(imprints, g, 0, *index),
-        )
-        for g in range(layers.numblocks[0])
-        for n, (index, each) in enumerate(weights.items())
-    }
-    chunks = [layers.chunks[0], (len(IMPRINTS),), (6,), (1,) * len(weights)]
-    return assemble("moments", [each.indices for each in weights.values()], calls, [layers, imprints], chunks).sum(
-        axis=-1
-    )
+    return zones.summed("moments", _tile_moments, (len(IMPRINTS), 6), layers, imprints)
 
 
-def moments(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """n, Σx, Σy, Σx², Σy² and Σxy along the last axis, over the cells that have both."""
-    both = np.isfinite(x + y)
-    x, y = np.where(both, x, 0), np.where(both, y, 0)
-    return np.stack([each.sum(axis=-1) for each in (both, x, y, x * x, y * y, x * y)], axis=-1)
-
-
-def correlation(sums: np.ndarray) -> np.ndarray:
-    """Zero where either side is uniform."""
-    n, x, y, xx, yy, xy = np.moveaxis(sums, -1, 0)
-    spread_x, spread_y = n * xx - x * x, n * yy - y * y
-    varied = (spread_x > 1e-10 * n * xx) & (spread_y > 1e-10 * n * yy)
-    return np.where(varied, (n * xy - x * y) / np.sqrt(np.where(varied, spread_x * spread_y, 1)), 0)
-
-
-def _tile_moments(cells: np.ndarray, layers: np.ndarray, imprints: np.ndarray) -> np.ndarray:
-    emission = layers[:, WHOLE].reshape(len(layers), 1, -1)
-    return moments(emission[..., cells], imprints.reshape(*imprints.shape[:2], -1)[..., cells])[..., None]
+def _tile_moments(weights: csr_array, layers: np.ndarray, imprints: np.ndarray) -> np.ndarray:
+    emission, cells = layers[:, WHOLE].reshape(len(layers), 1, -1), region_cells(weights)
+    return moments(emission[..., cells], imprints.reshape(*imprints.shape[:2], -1)[..., cells])

@@ -12,7 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from dpipe import engine
-from dpipe.cube.days import Finished
+from dpipe.cube.ingest.days import Finished
 from dpipe.cube.ledger import WHOLE, WRITING, Day, Ledger, revise, whole_days
 from dpipe.cube.lock import Lock
 from dpipe.cube.schema import SHARD

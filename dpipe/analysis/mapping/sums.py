@@ -6,11 +6,11 @@ from collections.abc import Collection
 import numpy as np
 from scipy.sparse import csr_array
 
-from dpipe.analysis.daily import Days
+from dpipe.analysis.cells.observed import Observed, picked
+from dpipe.analysis.cells.tiles import Tile
+from dpipe.analysis.daily.quantities import Days
 from dpipe.analysis.methods import Mean
-from dpipe.analysis.observed import Observed, picked
 from dpipe.analysis.periods import BLOCKS
-from dpipe.analysis.tiles import Tile
 from dpipe.kernels.gather import inside
 from dpipe.kernels.sums import add_rows, leave_one_out, totals
 
@@ -23,7 +23,9 @@ Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # block, cell, sums
 Sums = dict[str, Table]
 
 
-def sum_slab(days: Days, *, names: Collection[str], block: np.ndarray, first_day: int, zones: csr_array | None) -> Sums:
+def sum_slab(
+    names: Collection[str], block: np.ndarray, first_day: int, days: Days, zones: csr_array | None = None
+) -> Sums:
     sums = {}
     for name in names:
         own, cell = _in_tile(getattr(days, name), days.tile)

@@ -7,10 +7,10 @@ from dataclasses import replace
 from dask.delayed import Delayed
 
 from dpipe import engine
-from dpipe.cube.gridding import Reading, grid_orbit, reading_of
-from dpipe.cube.inputs import Sources, in_lanes
+from dpipe.cube.ingest.gridding import Reading, grid_orbit, reading_of
+from dpipe.cube.ingest.inputs import Sources
+from dpipe.cube.ingest.outcome import IngestReport
 from dpipe.cube.ledger import Book, Orbit
-from dpipe.cube.outcome import IngestReport
 from dpipe.cube.settings import Settings
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
@@ -28,15 +28,16 @@ class Orbits:
                 self.visitors[day].add(key)
         self.records: dict[str, Delayed] = {}  # held on the workers
         self.failed: set[str] = set()
-
-    def unread(self) -> dict[str, list[File]]:
-        """The best files of each listed orbit, where those are not the ones that the ledger knows."""
-        best = {key: self._best(key) for key in self.listed}
-        return {
+        # The best files of each listed orbit, where those are not the ones that the ledger knew as the run began.
+        self.unread = {
             key: files
-            for key, files in best.items()
-            if key not in self.known or sorted(file.label for file in files) != self.known[key].labels
+            for key, files in ((key, self._best(key)) for key in self.listed)
+            if key not in known or sorted(file.label for file in files) != known[key].labels
         }
+
+    @property
+    def unread_sizes(self) -> list[int]:
+        return [file.size for files in self.unread.values() for file in files]
 
     def reach(self, key: str) -> set[int]:
         """The days that a listed orbit could touch, or did in an earlier version."""
@@ -46,7 +47,7 @@ class Orbits:
 
     def rehearse(self, report: IngestReport) -> None:
         """Read every new file and keep nothing, so that a bad one is found before anything is written."""
-        tasks = [engine.task(reading_of, each) for each in self._tasks(list(self.unread()))]
+        tasks = [engine.task(reading_of, each) for each in self._tasks(list(self.unread))]
         for reading in engine.compute("Checking orbits", tasks):
             report.skipped |= reading.skipped
 
@@ -89,7 +90,7 @@ class Orbits:
 
     def _tasks(self, keys: list[str]) -> list[Delayed]:
         jobs = [{"granules": self._granules(key), "settings": self.settings} for key in keys]
-        return in_lanes(grid_orbit, jobs, self.sources.connections)
+        return engine.in_lanes(grid_orbit, jobs, self.sources.connections)
 
 
 def _has_lost(before: Orbit, now: Orbit) -> bool:

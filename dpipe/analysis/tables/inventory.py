@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from dpipe.analysis.record import upright
+from dpipe.analysis.cells.record import upright
 from dpipe.errors import InputError, choose, listing, reason, warn
 from dpipe.grid import Grid
 from dpipe.kernels.physics import MOLAR_MASS, SECONDS_PER_YEAR

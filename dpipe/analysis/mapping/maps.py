@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from dpipe.analysis.graphs import across_halos
-from dpipe.analysis.means import Means
+from dpipe.analysis.mapping.means import Means
+from dpipe.analysis.mapping.sums import REPLICATES, VARIANCE, WHOLE
 from dpipe.analysis.methods import Method
 from dpipe.analysis.options import Options
-from dpipe.analysis.sums import REPLICATES, VARIANCE, WHOLE
 from dpipe.errors import InputError
 from dpipe.grid import cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS

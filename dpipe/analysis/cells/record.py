@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dpipe.analysis.observed import Stored
+from dpipe.analysis.cells.observed import Stored
 from dpipe.dates import DateRange, iso
 from dpipe.errors import InputError, choose, listing
 from dpipe.grid import Box, Grid

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dpipe.cube.gridding import Cells, Gridded
+from dpipe.cube.ingest.gridding import Cells, Gridded
 from dpipe.cube.settings import Settings
 from dpipe.kernels.physics import moles_per_area
 from dpipe.sources.winds.index import WindIndex

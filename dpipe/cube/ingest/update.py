@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 from dask.delayed import Delayed
 
 from dpipe import engine
-from dpipe.cube.days import finish_days, outcome_of
+from dpipe.cube.ingest.days import finish_days, outcome_of
+from dpipe.cube.ingest.orbits import Orbits
+from dpipe.cube.ingest.outcome import IngestReport
+from dpipe.cube.ingest.writing import write_days
 from dpipe.cube.ledger import WAITING, WHOLE, Day, Ledger
 from dpipe.cube.lock import Lock
-from dpipe.cube.orbits import Orbits
-from dpipe.cube.outcome import IngestReport
 from dpipe.cube.schema import SHARD
 from dpipe.cube.settings import Settings
 from dpipe.cube.store import Store
-from dpipe.cube.writing import write_days
 from dpipe.dates import DAY, DateRange, iso, parse_day
 from dpipe.errors import InputError
 from dpipe.sources.winds.index import WindIndex
@@ -35,7 +35,7 @@ class Update:
 
     def run(self, lock: Lock, *, strict: bool = False, mend: bool = False) -> None:
         """With `mend`, also take up the days that are not whole and that no listed orbit touches."""
-        orbits, report, unread = self.orbits, self.report, set(self.orbits.unread())
+        orbits, report, unread = self.orbits, self.report, set(self.orbits.unread)
         if strict:
             orbits.rehearse(report)
             self._stop_if_skipped()

@@ -9,7 +9,7 @@ from dpipe.cube.settings import Settings
 from dpipe.dates import local_solar_day
 from dpipe.errors import InputError
 from dpipe.kernels.overlap import grid_pixels
-from dpipe.sources.files.opening import opened
+from dpipe.sources.files.opening import opened_orbit
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.pixels import Pixels, joined, read_pixels, value_units
 
@@ -81,11 +81,9 @@ def reading_of(gridded: Gridded) -> Reading:
 
 
 def _read(granule: Granule, settings: Settings) -> Pixels:
-    with opened(granule.file) as parts:
-        if len(parts) != 1:
-            raise InputError(f"it holds {len(parts)} datasets, and an orbit file holds one; unpack it")
-        pixels = read_pixels(parts[0], settings.selection)
-        if len(pixels) and (units := value_units(parts[0], settings.row)) != settings.value_units:
+    with opened_orbit(granule.file) as file:
+        pixels = read_pixels(file, settings.selection)
+        if len(pixels) and (units := value_units(file, settings.row)) != settings.value_units:
             raise InputError(f"its {settings.variable} is in {units}, and the cube's was in {settings.value_units}")
         return pixels
 

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dpipe.analysis.observed import Observed, observed_blocks, picked
-from dpipe.analysis.record import SLAB, Record
+from dpipe.analysis.cells.observed import Observed, observed_blocks, picked
+from dpipe.analysis.cells.record import SLAB, Record
 from dpipe.kernels.gather import inside
 
 TILE = (180, 360)

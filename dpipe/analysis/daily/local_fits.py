@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task
 
+from dpipe.analysis.cells.observed import Observed
+from dpipe.analysis.cells.tiles import Tile, Tiling
 from dpipe.analysis.graphs import assemble, block
-from dpipe.analysis.observed import Observed
-from dpipe.analysis.tiles import Tile, Tiling
 from dpipe.grid import Grid
 from dpipe.kernels.fits import background_lines
 from dpipe.kernels.physics import moles_per_area

@@ -1,0 +1,1 @@
+"""What each day gives: its local fits, and its flux, divergence and steps across faces."""

@@ -1,0 +1,1 @@
+"""From daily quantities to time means, and from those to emission maps."""

@@ -1,0 +1,1 @@
+"""Single high-resolution scenes in metres, which need no cube."""

@@ -1,0 +1,1 @@
+"""From emission maps to budgets, hotspots and warnings."""

@@ -1,0 +1,95 @@
+"""The local maxima of one tile of an emission map, and how likely noise is to give each."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.sparse import csr_array
+from scipy.special import stdtr
+
+from dpipe.analysis.cells.tiles import WIDEST_HALO, Tile
+from dpipe.analysis.mapping.maps import IMPRINTS
+from dpipe.analysis.mapping.sums import REPLICATES, VARIANCE, WHOLE
+from dpipe.analysis.tables.zones import region_cells
+from dpipe.kernels.correlation import correlation, moments
+from dpipe.kernels.sums import jackknife
+
+FOOTPRINT = 2  # cells on each side of a peak, over which the stencils spread a point source
+FOLLOWS = 0.7  # correlation with terrain or albedo, in the cells round a peak, at which it is flagged
+_SMOOTHING = np.outer([1, 2, 1], [1, 2, 1]) / 16
+_CANDIDATE = 0.01  # a peak with a larger p-value cannot be a discovery in any map of ordinary size
+
+
+class Peak(NamedTuple):
+    p_value: float
+    row: int
+    col: int
+    patch: np.ndarray  # (layer, y, x) over the widest footprint
+    days: int
+    follows: str
+
+
+class Candidates(NamedTuple):
+    tested: int  # cells
+    peaks: list[Peak]  # those that might be significant
+
+
+def candidates(tile: Tile, weights: csr_array, *blocks: np.ndarray) -> list[Candidates]:
+    """For each period of the blocks of emission layers, imprints and days, which may lack their halos."""
+    row, col = (each + WIDEST_HALO for each in np.divmod(region_cells(weights), len(tile.cols)))
+    padded = tile.padded(WIDEST_HALO)
+    return [_in_period(padded, row, col, *period) for period in zip(*(_filled_to(padded, each) for each in blocks))]
+
+
+def _filled_to(tile: Tile, block: np.ndarray) -> np.ndarray:
+    lacking = [((wanted - held) // 2,) * 2 for wanted, held in zip(tile.shape, block.shape[2:])]
+    return np.pad(block, [(0, 0), (0, 0), *lacking], constant_values=np.nan) if np.any(lacking) else block
+
+
+def _in_period(
+    tile: Tile, row: np.ndarray, col: np.ndarray, maps: np.ndarray, imprints: np.ndarray, days: np.ndarray
+) -> Candidates:
+    tested, tops = _summits(maps[WHOLE], row, col)
+    blocks = sliding_window_view(maps[:VARIANCE], (3, 3), axis=(1, 2))[:, tops[0] - 1, tops[1] - 1]
+    down, across = np.divmod(blocks[WHOLE].reshape(-1, 9).argmax(axis=1), 3)
+    cores = tops[0] + down - 1, tops[1] + across - 1  # the map's own strongest cell at each summit
+    # A sharp source stands out most in its own cell, and a broad one once smoothed: two tests, so twice the p.
+    wide, sharp = np.einsum("lnab,ab->ln", blocks, _SMOOTHING), maps[:VARIANCE, *cores]
+    p_values = 2 * np.fmin(_p_values(wide), _p_values(sharp))
+    peaks = []
+    for p_value, j, i in zip(*(each[p_values < _CANDIDATE] for each in (p_values, *cores))):
+        patch = _around(maps[:VARIANCE], j, i, FOOTPRINT).copy()
+        follows = _follows(_around(maps[WHOLE], j, i, 3), _around(imprints, j, i, 3))
+        peaks.append(Peak(p_value, tile.rows[j], tile.cols[i], patch, int(days[0, j, i]), follows))
+    return Candidates(tested, peaks)
+
+
+def _summits(emission: np.ndarray, row: np.ndarray, col: np.ndarray) -> tuple[int, tuple[np.ndarray, np.ndarray]]:
+    """Of the given cells in the smoothed map: how many have a value, and which are positive local maxima."""
+    smooth = np.pad(np.einsum("yxab,ab->yx", sliding_window_view(emission, (3, 3)), _SMOOTHING), 1)
+    height = smooth[row, col]
+    highest = height > 0
+    for down, across in itertools.product((-1, 0, 1), repeat=2):
+        highest &= ~(smooth[row + down, col + across] > height)
+    return int(np.isfinite(height).sum()), (row[highest], col[highest])
+
+
+def _p_values(layers: np.ndarray) -> np.ndarray:
+    """Two-sided, by Student's t. Where a few blocks carry the error, it has fewer degrees of freedom."""
+    whole, replicates = np.ascontiguousarray(layers[WHOLE]), np.ascontiguousarray(layers[REPLICATES])
+    sigma, blocks = jackknife(whole, replicates, np.zeros(len(whole)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = ((replicates - whole) / sigma) ** 2
+        # Satterthwaite's count, which for n equal normal errors comes to about (n + 2) ÷ 3.
+        effective = 3 * shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0) - 2
+        return 2 * stdtr(np.minimum(blocks - 1, effective), -whole / sigma)
+
+
+def _around(maps: np.ndarray, row: int, col: int, reach: int) -> np.ndarray:
+    return maps[..., row - reach : row + reach + 1, col - reach : col + reach + 1]
+
+
+def _follows(emission: np.ndarray, imprints: np.ndarray) -> str:
+    strengths = np.abs(correlation(moments(emission.reshape(-1), imprints.reshape(len(imprints), -1))))
+    return " and ".join(sorted({name for name, strength in zip(IMPRINTS, strengths) if strength > FOLLOWS}))

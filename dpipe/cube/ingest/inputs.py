@@ -1,0 +1,105 @@
+"""From the sources that a user names, and those that a cube remembers, to lists of files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpipe.cube.ledger import Ledger
+from dpipe.dates import DAY, DateRange
+from dpipe.errors import InputError
+from dpipe.grid import Box
+from dpipe.sources.archives import Source
+from dpipe.sources.files.search import File
+from dpipe.sources.orbits.granules import from_name
+from dpipe.storage import Location, StorageError, options_for
+
+WHOLE_ORBIT_BYTES = 10_000_000  # a smaller file is a subset, which is quick to open and need not follow the orbit
+
+
+@dataclass(frozen=True)
+class Sources:
+    role: str  # "orbits" or "winds"
+    given: tuple[Source, ...]
+    remembered: tuple[Source, ...]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls, role: str, specs: Sequence[Any], ledger: Ledger, storage_options: Mapping[str, Any] | None
+    ) -> "Sources":
+        options = options_for(role, storage_options)
+        given = tuple(Source.parse(spec, role, options) for spec in specs)
+        known = [
+            Source.parse(each["source"], role, _overlaid(each["options"], options))
+            for each in ledger.sources.get(role, [])
+        ]
+        return cls(role, given, tuple(each for each in known if str(each) not in map(str, given)), options)
+
+    @property
+    def all(self) -> tuple[Source, ...]:
+        return self.given + self.remembered
+
+    @property
+    def connections(self) -> int | None:
+        return min(
+            (each.archive.connections for each in self.all if each.archive and each.archive.connections), default=None
+        )
+
+    def record(self) -> list[dict[str, Any]]:
+        """For the ledger, newest first, with no secret."""
+        return [{"source": str(each), "options": each.location.public_options} for each in self.all]
+
+    def reach(self, file: File) -> File:
+        """A file from the ledger, with the options of the source on its bucket."""
+        bucket = file.location.url.split("/")[:3]
+        options = next(
+            (each.location.options for each in self.all if each.location.url.split("/")[:3] == bucket), self.options
+        )
+        return replace(file, location=Location.of(file.location.url, options))
+
+    def files(self, *, remembered: bool, **wanted: Any) -> dict[Source, list[File]]:
+        """A remembered source may have been tidied away, which is no fault while another still answers."""
+        found, faults = {source: source.files(**wanted) for source in self.given}, []
+        for source in self.remembered if remembered else ():
+            try:
+                found[source] = source.files(**wanted)
+            except StorageError:
+                raise
+            except InputError as error:
+                faults.append(error)
+        if faults and not found:
+            raise faults[0]
+        return found
+
+
+def distinct(listings: Mapping[Source, list[File]]) -> list[File]:
+    """Each file once, however many ways it was named."""
+    files: dict[str, File] = {}
+    for file in (file for files in listings.values() for file in files):
+        files.setdefault(str(file.location) if file.is_store else file.label, file)
+    return list(files.values())
+
+
+def shortlist(listings: Mapping[Source, list[File]], box: Box, days: DateRange) -> list[File]:
+    """Drop the files whose names show that they are of other days, or flew elsewhere."""
+
+    def wanted(file: File, source: Source) -> bool:
+        granule = from_name(file)
+        if granule is None:
+            return not file.is_store
+        follows_orbit = source.archive is not None or file.size >= WHOLE_ORBIT_BYTES
+        return granule.days(box).overlaps(days) and (not follows_orbit or granule.could_see(box))
+
+    return distinct({source: [file for file in files if wanted(file, source)] for source, files in listings.items()})
+
+
+def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> list[str]:
+    ends = {
+        s: max((int(g.start // DAY) for f in files if (g := from_name(f))), default=None)
+        for s, files in listings.items()
+    }
+    return [note for source, end in ends.items() if (note := source.ending(days, end))]
+
+
+def _overlaid(remembered: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in remembered.items() if key != "anon" or "key" not in given} | dict(given)

@@ -1,0 +1,103 @@
+"""The analysis reads a cube's observed cells by itself. zarr-python's dense read is the oracle."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dpipe
+from dpipe.cube import schema
+from dpipe.cube.ledger import Day, read_days
+from dpipe.cube.shards import read_cells
+from dpipe.cube.store import Store
+from dpipe.storage import Location
+from tests.builders import BOX, daily_orbits, s5p, squares
+
+METHODS = ["e2", "e1", "gradient"]
+
+
+@pytest.fixture(scope="module")
+def cube(tmp_path_factory):
+    """A globe of 1° in small chunks, with a patch across the antimeridian, and with two days that are not whole."""
+    root = tmp_path_factory.mktemp("shards")
+    dates = pd.date_range("2021-06-01", periods=15, freq="3D")
+    daily_orbits(root / "orbits", dates, corners=squares(west=172, south=0.4, size=2))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(schema, "CHUNK", (32, 6, 10))
+        patch.setattr(schema, "SHARD", (32, 96, 100))
+        dpipe.ingest(root / "cube", root / "orbits", "product", "global", resolution=1)
+    days = read_days(Location.of(root / "cube"))
+    days.update({date: Day("writing") for date in (min(days), sorted(days)[7])})
+    days.save()
+    return root / "cube"
+
+
+def span(low, high):
+    return st.lists(st.integers(low, high), min_size=2, max_size=2, unique=True).map(lambda ends: slice(*sorted(ends)))
+
+
+@given(st.tuples(span(0, 32), span(96, 112), span(340, 360)))
+def test_the_cells_of_any_window_are_those_that_zarr_reads(cube, window):
+    store, days = Store.open(Location.of(cube)), np.arange(window[0].stop - window[0].start) % 4 != 1
+    places, values = read_cells(store, ["xch4", "weight"], window, days)
+    for name, found in zip(("xch4", "weight"), values):
+        dense = np.full((expected := store.read(name, window)).shape, np.nan, np.float32)
+        dense[*places], expected[~days] = found, np.nan
+        np.testing.assert_array_equal(dense, expected)
+
+
+@pytest.mark.parametrize(("region", "start"), [(None, None), ("175,3,-175,12", "2021-06-20")])
+def test_an_opened_cube_gives_the_maps_of_its_values_with_no_dense_read(cube, monkeypatch, region, start):
+    opened = dpipe.open_cube(cube)
+    expected = dpipe.emissions(opened.compute(), region, METHODS, start=start).compute()
+    assert expected.emission_gradient.count() > 100
+    monkeypatch.setattr(Store, "read", None)
+    xr.testing.assert_allclose(dpipe.emissions(opened, region, METHODS, start=start), expected, rtol=1e-7, atol=1e-18)
+
+
+def test_a_users_changes_to_an_opened_cube_are_not_passed_over(cube):
+    def changes(data):
+        assigned = data.copy(deep=True)
+        assigned["xch4"][5:9] = np.nan
+        yield assigned
+        yield data.assign(u=2 * data.u)
+        yield data.assign(u=data.v, v=data.u)
+        yield data.assign(dry_pressure=data.dry_pressure.assign_attrs(units="hPa"))
+        yield data.isel(time=slice(10, None))
+
+    opened = dpipe.open_cube(cube)
+    for lazy, eager in zip(changes(opened), changes(opened.compute())):
+        found, expected = (dpipe.emissions(each, "175,3,179,12").compute() for each in (lazy, eager))
+        xr.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-18)
+
+
+@pytest.mark.parametrize("region", [None, "175,3,179,12"])
+@pytest.mark.parametrize("harm", ["chunks", "index", "cut", "empty"])
+def test_a_damaged_shard_is_named(cube, tmp_path, region, harm):
+    shard = shutil.copytree(cube, tmp_path / "cube") / "u/c/0/1/3"
+    data, index = shard.read_bytes(), 16 * 160 + 4
+    flipped = bytes(byte ^ 1 for byte in data)
+    harms = {"chunks": flipped[:-index] + data[-index:], "index": data[:-9] + flipped[-9:], "cut": data[:-30]}
+    shard.write_bytes(harms.get(harm, b""))
+    with pytest.raises(dpipe.InputError, match="u/c/0/1/3 is damaged"):
+        dpipe.budget(dpipe.open_cube(tmp_path / "cube"), region)
+
+
+def test_a_basin_reads_only_its_own_chunks_of_a_global_cube(tmp_path, monkeypatch):
+    value = np.random.default_rng(0).normal(1850, 10, (100, 200))
+    dpipe.ingest(
+        tmp_path / "cube", s5p(tmp_path, value=value, corners=squares(-20, 20, 200, 100, 0.35)), "product", "global"
+    )
+    opened, fs, sizes = dpipe.open_cube(tmp_path / "cube"), type(Location.of(tmp_path).fs), []
+
+    def counted(*arguments, read=fs.cat_file, **named):
+        sizes.append(len(data := read(*arguments, **named)))
+        return data
+
+    monkeypatch.setattr(fs, "cat_file", counted)
+    dpipe.emissions(opened, BOX).compute()
+    assert 0 < sum(sizes) < sum(path.stat().st_size for path in tmp_path.glob("cube/xch4/c/*/*/*")) / 4
