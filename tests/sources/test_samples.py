@@ -229,7 +229,7 @@ def test_real_clouds_shorten_the_steps_between_cells_and_the_offsets_make_up_for
     for file in find_files(Location.of(samples / "blended")):
         with opened_orbit(file) as container:
             pixels = read_pixels(container, Selection(BLENDED, 0.5))
-        centres = np.column_stack([pixels.centre_lon, pixels.lat.mean(axis=1)]) / 0.2
+        centres = np.column_stack([pixels.centre_lon % 360, pixels.lat.mean(axis=1)]) / 0.2
         index, weight, centroids = grid_pixels(pixels.lon, pixels.lat, centres, (-180, -90), 0.2, (900, 1800))
         neighbours = Neighbours({"day": 0 * index, "row": index // 1800, "col": index % 1800, "weight": weight})
         for direction, centroid in zip((EAST, NORTH), centroids.T):
