@@ -7,7 +7,7 @@ demo: .venv/.run
 	$(BIN)/dpipe demo --out dpipe-demo
 
 test: .venv/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .

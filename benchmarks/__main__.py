@@ -4,13 +4,14 @@ import logging
 import sys
 import warnings
 
-from benchmarks import analysis, gridding, scaling, traffic
+from benchmarks import analysis, gridding, layouts, scaling, traffic
 from dpipe import DpipeWarning
 
 BENCHMARKS = (
     gridding.kernel,
     gridding.ingest,
     scaling.workers_and_days,
+    scaling.workers,
     analysis.e2,
     analysis.basins,
     scaling.refresh,
@@ -18,6 +19,7 @@ BENCHMARKS = (
     traffic.s3_bytes,
     analysis.graph,
     traffic.start_up,
+    layouts.layouts,
 )
 
 if __name__ == "__main__":

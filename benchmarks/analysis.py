@@ -14,7 +14,10 @@ from dask.base import collections_to_expr
 
 import dpipe
 from benchmarks import inputs
-from benchmarks.measure import Row, timed
+from benchmarks.measure import Row, in_turn, timed
+from dpipe.analysis.cells.record import Record
+from dpipe.analysis.options import Options
+from dpipe.analysis.plan import domain_of
 from dpipe.cube.settings import Settings
 from dpipe.cube.store import Store
 from dpipe.dates import DateRange
@@ -43,32 +46,34 @@ def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
 def e2() -> Iterator[Row]:
     path = inputs.year_cube()
     cube = dpipe.open_cube(path)
+    blocks = domain_of(Record.of(cube), None, Options()).blocks
+    actions = {
+        "zarr": lambda: dask.compute(
+            *(cube[name].data.map_blocks(_drop, chunks=(1, 1, 1), meta=np.empty((0, 0, 0))) for name in NEEDED)
+        ),
+        "cells": lambda: blocks.map_blocks(_drop, meta=np.empty((0, 0, 0))).compute(),
+        "default background": lambda: dpipe.emissions(cube).compute(),
+        "no background": lambda: dpipe.emissions(cube, background="none").compute(),
+        "xarray": lambda: plain_xarray(path),
+    }
     with dask.config.set(scheduler="sync"):
-        dpipe.emissions(cube.isel(time=slice(2))).compute()
-        touched = [
-            cube[name].data.map_blocks(lambda block: block[:1, :1, :1].copy(), chunks=(1, 1, 1)) for name in NEEDED
-        ]
-        reading, _ = timed(lambda: dask.compute(*touched))
-        ours, _ = timed(lambda: dpipe.emissions(cube).compute())
-        bare, maps = timed(lambda: dpipe.emissions(cube, background="none").compute())
-        theirs, (expected, *_) = timed(lambda: plain_xarray(path))
-    np.testing.assert_allclose(maps.emission_e2[0], expected, rtol=1e-6, atol=1e-13)
-    yield Row(
-        "Global E2, no background: plain xarray's CPU time ÷ ours",
-        f"{bare:.1f} s beside {theirs:.1f} s",
-        theirs / bare,
-        3,
-    )
-    yield Row(
-        "Global E2, no background ÷ reading alone", f"{bare:.1f} s beside {reading:.1f} s", bare / reading, 1.5, True
-    )
-    yield Row(
-        "Global E2, default background ÷ reading alone",
-        f"{ours:.1f} s beside {reading:.1f} s",
-        ours / reading,
-        1.5,
-        True,
-    )
+        dpipe.emissions(cube, end="2021-01-02").compute()
+        seconds, results = in_turn(actions)
+    np.testing.assert_allclose(results["no background"].emission_e2[0], results["xarray"][0], rtol=1e-6, atol=1e-13)
+    for name in ("no background", "default background"):
+        ours, theirs = seconds[name], seconds["xarray"]
+        target = 3 if name == "no background" else None  # xarray's sums have no background
+        yield Row(f"Global E2, {name}: plain xarray's CPU time ÷ ours", _beside(ours, theirs), theirs / ours, target)
+        for reader, words in (("zarr", "zarr-python's reading alone"), ("cells", "dpipe's own reading alone")):
+            yield Row(f"Global E2, {name} ÷ {words}", _beside(ours, seconds[reader]), ours / seconds[reader], 1.5, True)
+
+
+def _drop(block: object) -> np.ndarray:
+    return np.zeros((1, 1, 1))
+
+
+def _beside(one: float, other: float) -> str:
+    return f"{one:.1f} s beside {other:.1f} s"
 
 
 def basins() -> Iterator[Row]:
@@ -80,7 +85,7 @@ def basins() -> Iterator[Row]:
     np.testing.assert_allclose(
         table.query("method == 'e2' and period == '2021-03'").tg_per_year, march.tg_per_year, rtol=1e-8
     )
-    yield Row("Three methods by month ÷ E2 alone, 12 basins", f"{many:.1f} s beside {one:.1f} s", many / one, 2.5, True)
+    yield Row("Three methods by month ÷ E2 alone, 12 basins", _beside(many, one), many / one, 2.5, True)
 
 
 def graph() -> Iterator[Row]:

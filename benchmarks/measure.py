@@ -1,8 +1,9 @@
 """Clocks, a cluster whose memory is watched, and the rows of the table."""
 
 import resource
+import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -39,6 +40,16 @@ def timed(action: Callable[[], Any], clock: Callable[[], float] = cpu_clock, rep
         start, result = clock(), action()
         times.append(clock() - start)
     return min(times), result
+
+
+def in_turn(actions: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each action's median CPU time, and its result. Taking turns evens out a machine whose speed drifts."""
+    times, results = {name: [] for name in actions}, {}
+    for _ in range(rounds):
+        for name, action in actions.items():
+            seconds, results[name] = timed(action)
+            times[name].append(seconds)
+    return {name: statistics.median(each) for name, each in times.items()}, results
 
 
 @contextmanager

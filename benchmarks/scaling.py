@@ -20,7 +20,6 @@ from dpipe.dates import iso
 class Run(NamedTuple):
     ingest: float  # s
     estimate: float
-    scheduler: float  # CPU s of this process, which holds the client and the scheduler, while estimating
     memory: float  # MiB
     emission: xr.DataArray
 
@@ -34,23 +33,18 @@ def end_to_end(cube: Path, days: int, workers: int) -> Run:
         dpipe.emissions(dpipe.open_cube(f"{scratch}/warm")).compute()
         shutil.rmtree(cube, ignore_errors=True)
         ingest, _ = timed(lambda: inputs.ingest_days(cube, days), time.perf_counter)
-        before = time.process_time()
         estimate, maps = timed(lambda: dpipe.emissions(dpipe.open_cube(cube)).compute(), time.perf_counter)
-        return Run(ingest, estimate, time.process_time() - before, peak_memory(client), maps.emission_e2)
+        return Run(ingest, estimate, peak_memory(client), maps.emission_e2)
 
 
 def workers_and_days() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         one, two = (end_to_end(Path(scratch) / "cube", inputs.YEAR // 10, workers) for workers in (1, 2))
     np.testing.assert_allclose(one.emission, two.emission, rtol=1e-9, atol=1e-20)
-    for stage in ("ingest", "estimate"):
-        slow, fast = getattr(one, stage), getattr(two, stage)
-        yield Row(
-            f"{stage.capitalize()} of 36 global days: 1 worker ÷ 2",
-            f"{slow:.1f} s beside {fast:.1f} s",
-            slow / fast,
-            1.7,
-        )
+    measured = f"{one.ingest:.1f} s beside {two.ingest:.1f} s"
+    yield Row("Ingest of 36 global days: 1 worker ÷ 2", measured, one.ingest / two.ingest, 1.7)
+    measured = f"{one.estimate:.1f} s beside {two.estimate:.1f} s"
+    yield Row("Estimate of 36 global days: 1 worker ÷ 2", measured, one.estimate / two.estimate, 1.7)
 
     year = end_to_end(inputs.DATA / "year.zarr", inputs.YEAR, 2)
     (inputs.DATA / "year.zarr.done").touch()
@@ -68,12 +62,28 @@ def workers_and_days() -> Iterator[Row]:
         1.25,
         True,
     )
-    share = year.scheduler / (2 * year.estimate)
-    yield Row(
-        "Scheduler and client ÷ workers' time, E2 of that year",
-        f"{year.scheduler:.1f} CPU s: enough for about {1 / share:.0f} workers",
-        share,
-    )
+
+
+def workers() -> Iterator[Row]:
+    """The median of three pairs."""
+    cube, pairs = dpipe.open_cube(inputs.year_cube()), []
+    for _ in range(3):
+        (slow, _, one), (fast, scheduler, two) = (_estimate_on(count, cube) for count in (1, 2))
+        np.testing.assert_allclose(one, two, rtol=1e-9, atol=1e-20)
+        pairs.append((slow / fast, slow, fast, scheduler))
+    ratio, slow, fast, scheduler = sorted(pairs)[1]
+    yield Row("Estimate of a global year: 1 worker ÷ 2", f"{slow:.1f} s beside {fast:.1f} s", ratio, 1.7)
+    measured = f"{scheduler:.1f} CPU s: enough for about {2 * fast / scheduler:.0f} workers"
+    yield Row("Scheduler and client ÷ workers' time, E2 of that year", measured, scheduler / (2 * fast))
+
+
+def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, float, xr.DataArray]:
+    """Seconds, the CPU seconds of this process, which holds the client and the scheduler, and the map."""
+    with cluster(workers):
+        dpipe.emissions(cube, "-120,20,-60,50", end="2021-03").compute()
+        before = time.process_time()
+        seconds, maps = timed(lambda: dpipe.emissions(cube).compute(), time.perf_counter)
+        return seconds, time.process_time() - before, maps.emission_e2
 
 
 def refresh() -> Iterator[Row]:

@@ -12,8 +12,8 @@ from unittest.mock import patch
 import numpy as np
 import s3fs
 import xarray as xr
+from fsspec.implementations.local import LocalFileSystem
 from moto.server import ThreadedMotoServer
-from zarr.storage import LocalStore
 
 import dpipe
 from benchmarks import inputs
@@ -26,16 +26,15 @@ from dpipe.storage import Location
 
 def cube_bytes() -> Iterator[Row]:
     """Beside the same cells compressed by themselves, which is a harder mark than four bytes for each."""
-    cube, ratios, get, sizes = dpipe.open_cube(inputs.year_cube()), {}, LocalStore.get, []
+    cube, ratios, read, sizes = dpipe.open_cube(inputs.year_cube()), {}, LocalFileSystem.cat_file, []
 
-    async def counted(*arguments, **named):
-        buffer = await get(*arguments, **named)
-        sizes.append(0 if buffer is None else len(buffer))
-        return buffer
+    def counted(*arguments, **named):
+        sizes.append(len(data := read(*arguments, **named)))
+        return data
 
     for name in inputs.TWELVE:
         sizes.clear()
-        with patch.object(LocalStore, "get", counted):
+        with patch.object(LocalFileSystem, "cat_file", counted):
             maps = dpipe.emissions(cube, name).compute()
         needed = (
             cube[["xch4", "dry_pressure", "u", "v"]].sel(lat=maps.lat, lon=maps.lon).reset_coords(drop=True).compute()
@@ -45,6 +44,7 @@ def cube_bytes() -> Iterator[Row]:
             alone = sum(
                 path.stat().st_size for each in needed for path in Path(scratch, each).rglob("*") if path.is_file()
             )
+        assert sum(sizes) > alone / 2, "the reads were not counted"
         ratios[name] = sum(sizes) / alone
     worst = max(ratios, key=ratios.get)
     yield Row(

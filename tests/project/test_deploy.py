@@ -97,7 +97,7 @@ def site(tmp_path, monkeypatch, s3):  # noqa: F811
 
     def localised(words, port):
         replacements = {
-            "/etc/dpipe": str(DEPLOY),
+            "/etc/dpipe": str(tmp_path / "etc"),
             "/opt/dpipe/bin": str(BIN),
             "/var/lib/dpipe": "s3://results/global",
             "http://s3:7070": s3.endpoint,
@@ -126,6 +126,8 @@ def site(tmp_path, monkeypatch, s3):  # noqa: F811
         monkeypatch.setenv(f"DPIPE_{name.upper()}_ROOT", str(tmp_path / name))
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3.endpoint)
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
+    coarse = shutil.copytree(DEPLOY, tmp_path / "etc") / "global.toml"  # with a sixth of the cells, to be quick
+    coarse.write_text(coarse.read_text().replace("resolution = 0.2", "resolution = 0.5"))
     s3.fs.mkdirs("results", exist_ok=True)
     add_orbit("2019-06-01")
     add_orbit("2026-01-02")

@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_demo_runs_from_a_wheel_and_from_git_with_only_the_declared_dependencies(tmp_path):
+def test_git_and_a_wheel_install_the_same_files_and_the_demo_runs_with_only_the_declared_dependencies(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
 
@@ -20,9 +20,12 @@ def test_the_demo_runs_from_a_wheel_and_from_git_with_only_the_declared_dependen
     pip = (tmp_path / "venv/bin/pip", "--quiet")
     run(sys.executable, "-m", "venv", "venv")
     run(*pip, "wheel", "--no-deps", ROOT)
-    for source in (next(tmp_path.glob("dpipe-*.whl")), f"git+file://{ROOT}"):
-        run(*pip, "install", "--no-compile", source)
-        assert "truth" in run(tmp_path / "venv/bin/dpipe", "demo", "--days", "40")
-        assert 1 < pd.read_csv(tmp_path / "dpipe-demo/budget.csv").tg_per_year[0] < 5
-        assert (tmp_path / "dpipe-demo/map.png").exists()
+    installed = []
+    for source in (f"git+file://{ROOT}", next(tmp_path.glob("dpipe-*.whl"))):
         run(*pip, "uninstall", "--yes", "dpipe")
+        run(*pip, "install", "--no-compile", source)
+        installed.append({path for path in tmp_path.glob("venv/lib/*/site-packages/dpipe/**/*") if path.is_file()})
+    assert installed[0] == installed[1]
+    assert "truth" in run(tmp_path / "venv/bin/dpipe", "demo", "--days", "40")
+    assert 1 < pd.read_csv(tmp_path / "dpipe-demo/budget.csv").tg_per_year[0] < 5
+    assert (tmp_path / "dpipe-demo/map.png").exists()
