@@ -39,7 +39,7 @@ def computing(flags: RunFlags) -> Iterator[None]:
             if engine.client() is None and (flags.workers or gains):
                 _start(flags.workers or CPU_COUNT, stack)
 
-        # A global graph holds each cell's area inside each zone, and dask's advice on that is no use to a user.
+        # A graph may hold a global inventory or detailed outlines, and dask's advice on that is no use to a user.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
         if flags.scheduler:
             _connect(flags.scheduler, stack)

@@ -27,9 +27,8 @@ def _lines(stem: str, detail: str, box: Box, span: float) -> list[np.ndarray]:
     points = np.frombuffer((folder / f"{stem}_{detail}.dat").read_bytes(), "<f4").reshape(-1, 2)
     index = np.loadtxt((folder / f"{stem}meta_{detail}.dat").read_text().splitlines(), usecols=range(6))
     level, area, count, south, north, offset = index.T
-    large = (area < 0) | (
-        area > np.where(level > 1, 1000 + span**2 / 20, (span / 10) ** 2)
-    )  # km²: smaller islands and lakes would be specks
+    smallest = np.where(level > 1, 1000 + span**2 / 20, (span / 10) ** 2)  # km²: smaller lakes and islands are specks
+    large = (area < 0) | (area > smallest)
     wanted = large & (count > 1) & (north >= box.south) & (south <= box.north)
     lines = []
     for start, length in zip(offset[wanted].astype(int) // 8, count[wanted].astype(int)):

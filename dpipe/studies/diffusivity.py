@@ -10,11 +10,8 @@ from dpipe.simulate.plume import Plume
 from dpipe.studies.output import SEED, Study
 
 DIFFUSIVITIES = (10, 25, 50, 100, 200, 400)
-CASES = {
-    "clean": (0.0, 0.0),
-    "noise": (0.1, 0.0),
-    "noise, 30% masked": (0.1, 0.3),
-}  # noise ÷ mid-range peak, share masked
+# Noise ÷ the mid-range peak, and the share masked.
+CASES = {"clean": (0.0, 0.0), "noise": (0.1, 0.0), "noise, 30% masked": (0.1, 0.3)}
 CELLS, SOURCE = 101, (-790.0, -430.0)
 
 

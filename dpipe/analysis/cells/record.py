@@ -48,26 +48,17 @@ class Record:
             )
         cube = upright(cube)
         quantity = "column" if "column" in cube and "xch4" not in cube else "xch4"
-        needed = [quantity, "u", "v", "time"] + ["dry_pressure"] * (quantity == "xch4")
-        if missing := [name for name in needed if name not in cube]:
+        needed = [quantity, "u", "v"] + ["dry_pressure"] * (quantity == "xch4")
+        if missing := [name for name in (*needed, "time") if name not in cube]:
             raise InputError(f"The Dataset lacks {listing(missing)}. It holds {listing(cube.variables, 12)}.")
-        if cube.time.ndim != 1 or cube.time.dtype.kind != "M":
-            raise InputError("The Dataset's time must be a dimension of dates.")
-        if not cube.sizes["time"]:
-            raise InputError("The cube has no whole day yet. `dpipe status` says what it is waiting for.")
-        cube = cube if cube.indexes["time"].is_monotonic_increasing else cube.sortby("time")
-        days = cube.time.values.astype("datetime64[D]").astype(np.int64)
-        if (np.diff(days) == 0).any():
-            raise InputError(
-                f"The Dataset has two steps on {iso(days[1:][np.diff(days) == 0][0])}, and needs one a day."
-            )
+        cube, days = _by_day(cube)
         if quantity == "column" and "gas" not in cube.attrs:
             raise InputError(
                 f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}."
             )
 
-        names = [quantity, "u", "v", *EXTRAS] + ["dry_pressure"] * (quantity == "xch4")
-        arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names if name in cube}
+        names = needed + [name for name in EXTRAS if name in cube]
+        arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
         return cls(
             Grid.from_centres(cube.lat.values, cube.lon.values), days, arrays, gas, cube.attrs, Stored.behind(arrays)
@@ -100,13 +91,26 @@ def upright(data: Labelled) -> Labelled:
     if missing := [name for name in ("lat", "lon") if name not in data.dims or name not in data.coords]:
         raise InputError(f"The data has no coordinate {listing(missing)}. Its dimensions are {listing(data.dims)}.")
     lon = data.lon.values.astype(np.float64)
-    if (np.diff(lon) <= 0).any() or np.ptp(np.diff(lon)) > 1 if len(lon) > 1 else False:
+    if len(steps := np.diff(lon)) and ((steps <= 0).any() or np.ptp(steps) > 1):
         ordered = np.sort(lon)
         gaps = np.diff(ordered, prepend=ordered[-1] - 360)
         west = ordered[np.argmax(gaps > 0.99 * gaps.max())]
         data = data.assign_coords(lon=(lon - west) % 360 + west)
     unsorted = [name for name in ("lat", "lon") if not data.indexes[name].is_monotonic_increasing]
     return data.sortby(unsorted) if unsorted else data
+
+
+def _by_day(cube: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """In order of time, with the day of each step."""
+    if cube.time.ndim != 1 or cube.time.dtype.kind != "M":
+        raise InputError("The Dataset's time must be a dimension of dates.")
+    if not cube.sizes["time"]:
+        raise InputError("The cube has no whole day yet. `dpipe status` says what it is waiting for.")
+    cube = cube if cube.indexes["time"].is_monotonic_increasing else cube.sortby("time")
+    days = cube.time.values.astype("datetime64[D]").astype(np.int64)
+    if len(twice := days[1:][np.diff(days) == 0]):
+        raise InputError(f"The Dataset has two steps on {iso(twice[0])}, and needs one a day.")
+    return cube, days
 
 
 def _lazy(cube: xr.Dataset, name: str) -> da.Array:

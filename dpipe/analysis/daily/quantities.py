@@ -21,13 +21,11 @@ from dpipe.kernels.stencils import net_outflow
 
 HALO = 2  # cells round a tile
 NEED_HALO = {"divergence", "east_face", "north_face"}
-
-
 Samples = Observed  # `day`, `row` and `col` in the whole grid, and `values` as (sample, term)
 
 
 @dataclass(frozen=True)
-class Setting:
+class Shared:
     """What every task of one analysis shares."""
 
     grid: Grid
@@ -37,7 +35,7 @@ class Setting:
 
 @dataclass(frozen=True)
 class Days:
-    setting: Setting
+    shared: Shared
     tile: Tile
     count: int
     observed: Observed  # in the tile and its halo
@@ -49,7 +47,7 @@ class Days:
         column, pressure = column_and_pressure(self.observed)
         if "background" not in self.fits:
             return column
-        offset, slope = self.setting.windows.coefficients(self.fits["background"], self.observed)
+        offset, slope = self.shared.windows.coefficients(self.fits["background"], self.observed)
         return column - (offset + slope * pressure)
 
     @cached_property
@@ -57,8 +55,8 @@ class Days:
         """The observations that have an enhancement and enough wind."""
         u, v, enhancement = self.observed["u"], self.observed["v"], self.enhancement
         usable = np.isfinite(enhancement + (u + v))
-        if self.setting.options.min_wind:
-            usable &= np.hypot(u, v) >= self.setting.options.min_wind
+        if self.shared.options.min_wind:
+            usable &= np.hypot(u, v) >= self.shared.options.min_wind
         return picked(self.observed | {"enhancement": enhancement}, np.flatnonzero(usable))
 
     @cached_property
@@ -70,8 +68,8 @@ class Days:
     @property
     def divergence(self) -> Samples:
         """Each day's own emission in mol m-2 s-1, wherever its stencil has every neighbour."""
-        options, padded = self.setting.options, self.tile.padded(HALO)
-        grid = self.setting.grid.window(padded.rows, padded.cols)
+        options, padded = self.shared.options, self.tile.padded(HALO)
+        grid = self.shared.grid.window(padded.rows, padded.cols)
         operator = net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
         terms = self.flux["values"].T[: max(operator.fields) + 1]
         emission = operator(*(self.dense(self.flux, values, padded) for values in terms))
@@ -83,11 +81,11 @@ class Days:
 
     @property
     def east_face(self) -> Samples:
-        return self._across(EAST, "u", self.setting.grid.dx)
+        return self._across(EAST, "u", self.shared.grid.dx)
 
     @property
     def north_face(self) -> Samples:
-        return self._across(NORTH, "v", np.full(self.setting.grid.ny, self.setting.grid.dy))
+        return self._across(NORTH, "v", np.full(self.shared.grid.ny, self.shared.grid.dy))
 
     @property
     def ground(self) -> Samples:
@@ -104,7 +102,7 @@ class Days:
     def _spread_out(self) -> dict[Direction, np.ndarray]:
         """Each cell's value above the inflow's × the wind's divergence along each axis. Zero if that is not known."""
         cells = self.cells
-        level, per_metre, per_albedo, *parts = self.setting.windows.coefficients(self.fits["inflow"], cells)
+        level, per_metre, per_albedo, *parts = self.shared.windows.coefficients(self.fits["inflow"], cells)
         altitude, albedo = ground_of(cells)
         above = cells["value"] - level - per_metre * altitude - per_albedo * albedo
         return {direction: np.nan_to_num(above * part) for direction, part in zip((EAST, NORTH), parts)}
@@ -119,7 +117,7 @@ class Days:
         It is the wind × the step in column that terrain and albedo do not explain, plus what the wind spreads out.
         """
         cells, faces = self.cells, self._neighbours.faces(direction)
-        per_metre, per_albedo = self.setting.windows.coefficients(self.fits["surface"], faces.places)
+        per_metre, per_albedo = self.shared.windows.coefficients(self.fits["surface"], faces.places)
         value, altitude, albedo = faces.steps()
         apart = 1 + faces.step(self._neighbours.offsets[direction])  # under one cell, at a cloud's edge
         outflow = (value - per_metre * altitude - per_albedo * albedo) / apart * faces.mean(cells[wind])
@@ -134,7 +132,7 @@ class DailyGraph:
 
     def __init__(self, tiling: Tiling, options: Options, quantities: Collection[str] = ()) -> None:
         windows = Windows.of(tiling.grid)
-        self.tiling, self.setting = tiling, Setting(tiling.grid, windows, options)
+        self.tiling, self.shared = tiling, Shared(tiling.grid, windows, options)
         self.halo = 0 if NEED_HALO.isdisjoint(quantities) else HALO
         self.fits = {}
         if options.background in QUANTILES:
@@ -149,11 +147,11 @@ class DailyGraph:
         days = self.tiling.slabs[slab]
         observed = self.tiling.gather(days, tile.padded(self.halo))
         fits: dict[str, Any] = {name: block(each, slab) for name, each in self.fits.items()}
-        return Task(None, partial(_days, self.setting, tile, len(days)), observed, **fits)
+        return Task(None, partial(_days, self.shared, tile, len(days)), observed, **fits)
 
 
-def _days(setting: Setting, tile: Tile, count: int, observed: Observed, **fits: np.ndarray) -> Days:
-    return Days(setting, tile, count, observed, fits)
+def _days(shared: Shared, tile: Tile, count: int, observed: Observed, **fits: np.ndarray) -> Days:
+    return Days(shared, tile, count, observed, fits)
 
 
 def _samples(cells: Observed, *terms: np.ndarray) -> Samples:

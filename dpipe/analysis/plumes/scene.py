@@ -11,6 +11,7 @@ from dpipe.errors import InputError
 from dpipe.kernels.stencils import crosswind_diffusion, net_outflow
 
 Pair = tuple[float, float]
+METRES = {"m", "metre", "metres", "meter", "meters"}
 
 
 class SceneEmission(NamedTuple):
@@ -56,13 +57,7 @@ def as_scene(column: xr.DataArray | np.ndarray, pixel_size: float | None) -> xr.
     if isinstance(column, xr.DataArray) and {"x", "y"} <= set(column.coords) & set(column.dims):
         if column.squeeze().ndim != 2:
             raise InputError(f"A scene has the dimensions y and x alone, not {column.dims}.")
-        if units := {column[axis].attrs.get("units", "m") for axis in "xy"} - {
-            "m",
-            "metre",
-            "metres",
-            "meter",
-            "meters",
-        }:
+        if units := {column[axis].attrs.get("units", "m") for axis in "xy"} - METRES:
             raise InputError(f"A scene's x and y must be in metres, not {units.pop()}.")
         return column.squeeze().transpose("y", "x").sortby(["y", "x"]).astype(float).compute()
     values: np.ndarray = np.ma.filled(np.ma.asarray(column, float), np.nan)
