@@ -148,6 +148,15 @@ def test_gradient_finds_no_source_where_a_divergent_wind_thins_a_plume(backgroun
     assert abs(per_cell.sel(lon=slice(15, None))).max() < 1e-4
 
 
+def test_gradient_finds_no_source_where_a_plume_climbs_a_slope():
+    cube = noisy_cube(days=2, nx=40, south=-1.4, seen=1).astype(float).drop_vars(["altitude", "albedo"])
+    cube["u"], cube["v"], cube["dry_pressure"] = 0 * cube.u + 5, 0 * cube.u, 0 * cube.u + 1e5 - 4000 * (cube.lon - 10)
+    cube["xch4"] = 1850 + (cube.lon > 14.6) * 1e6 / cube.dry_pressure  # the plume's column is constant
+    found = dpipe.emissions(cube, method="gradient").emission_gradient[0, 1:-1].compute()
+    per_cell = found * np.radians(0.2) * reference.R / (5 * 1e6 * reference.MOLES * 0.01604)
+    np.testing.assert_allclose(per_cell.sum("lon"), 1, atol=1e-3)
+
+
 def test_gradient_makes_no_source_of_noise_in_a_divergent_wind():
     cube = noisy_cube(days=200, ny=30, nx=30, south=-3, seen=1).drop_vars(["altitude", "albedo"])
     cube["u"], cube["v"] = 0 * cube.u + cube.lon - 9, 0 * cube.u

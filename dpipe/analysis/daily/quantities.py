@@ -99,13 +99,13 @@ class Days:
         return field
 
     @cached_property
-    def _spread_out(self) -> dict[Direction, np.ndarray]:
-        """Each cell's value above the inflow's × the wind's divergence along each axis. Zero if that is not known."""
+    def _inflow(self) -> tuple[np.ndarray, dict[Direction, np.ndarray]]:
+        """Each cell's value above the inflow's, and the wind's divergence along each axis. Zero if not known."""
         cells = self.cells
         level, per_metre, per_albedo, *parts = self.shared.windows.coefficients(self.fits["inflow"], cells)
         altitude, albedo = ground_of(cells)
         above = cells["value"] - level - per_metre * altitude - per_albedo * albedo
-        return {direction: np.nan_to_num(above * part) for direction, part in zip((EAST, NORTH), parts)}
+        return np.nan_to_num(above), dict(zip((EAST, NORTH), np.nan_to_num(parts)))
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -114,16 +114,19 @@ class Days:
     def _across(self, direction: Direction, wind: str, spacing: np.ndarray) -> Samples:
         """The step in flux across each face, in mol m-1 s-1, given the metres between centres in each row.
 
-        It is the wind × the step in column that terrain and albedo do not explain, plus what the wind spreads out.
+        Most of it is the wind × the step in value that terrain and albedo do not explain. The rest is the plume's
+        thinning: into a deeper column of air as the ground falls, and as the wind spreads.
         """
-        cells, faces = self.cells, self._neighbours.faces(direction)
+        cells, faces, (above, divergence) = self.cells, self._neighbours.faces(direction), self._inflow
         per_metre, per_albedo = self.shared.windows.coefficients(self.fits["surface"], faces.places)
         value, altitude, albedo = faces.steps()
+        step = value - per_metre * altitude - per_albedo * albedo
+        if (pressure := cells.get("dry_pressure")) is not None:
+            step += faces.mean(above) * faces.step(pressure) / faces.mean(pressure)
         apart = 1 + faces.step(self._neighbours.offsets[direction])  # under one cell, at a cloud's edge
-        outflow = (value - per_metre * altitude - per_albedo * albedo) / apart * faces.mean(cells[wind])
-        outflow += faces.mean(self._spread_out[direction]) * spacing[faces.places["row"]]
-        if "dry_pressure" in cells:
-            outflow = moles_per_area(outflow, faces.mean(cells["dry_pressure"]))
+        outflow = step / apart * faces.mean(cells[wind])
+        outflow += faces.mean(above * divergence[direction]) * spacing[faces.places["row"]]
+        outflow = outflow if pressure is None else moles_per_area(outflow, faces.mean(pressure))
         return picked(_samples(faces.places, outflow), np.flatnonzero(~np.isnan(outflow)))
 
 

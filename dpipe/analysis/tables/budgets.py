@@ -52,7 +52,7 @@ def budget_figures(sums: np.ndarray, outline_area: float, length: int, blocks_se
 def _sum_tile(
     weights: csr_array, layers: np.ndarray, flux: np.ndarray, inventory: np.ndarray | None = None
 ) -> np.ndarray:
-    touched = np.unique(weights.indices)
+    touched = np.flatnonzero(np.bincount(weights.indices, minlength=1))
     weights = weights[:, touched]
     sums = np.zeros((len(layers), weights.shape[0], LISTED + 1))
     for period, (maps, days) in enumerate(zip(layers, flux[:, 0])):
