@@ -79,11 +79,17 @@ def _beside(one: float, other: float) -> str:
 def basins() -> Iterator[Row]:
     cube = dpipe.open_cube(inputs.year_cube())
     with dask.config.set(scheduler="sync"):
-        one, _ = timed(lambda: dpipe.budget(cube, inputs.TWELVE), repeats=2)
-        many, table = timed(lambda: dpipe.budget(cube, inputs.TWELVE, ["e1", "e2", "gradient"], "month"), repeats=2)
+        seconds, tables = in_turn(
+            {
+                "one": lambda: dpipe.budget(cube, inputs.TWELVE),
+                "many": lambda: dpipe.budget(cube, inputs.TWELVE, ["e1", "e2", "gradient"], "month"),
+            },
+            rounds=5,
+        )
         march = dpipe.budget(cube, inputs.TWELVE, start="2021-03", end="2021-03")
+    one, many = seconds.values()
     np.testing.assert_allclose(
-        table.query("method == 'e2' and period == '2021-03'").tg_per_year, march.tg_per_year, rtol=1e-8
+        tables["many"].query("method == 'e2' and period == '2021-03'").tg_per_year, march.tg_per_year, rtol=1e-8
     )
     yield Row("Three methods by month ÷ E2 alone, 12 basins", _beside(many, one), many / one, 2.5, True)
 

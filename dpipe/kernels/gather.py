@@ -65,3 +65,24 @@ def finite_cells(
                 n += abs(chunk[day, row, col]) < np.inf
                 col += 1
     return flat, places
+
+
+@kernel
+def adjacent(day: np.ndarray, row: np.ndarray, col: np.ndarray, turn: int) -> np.ndarray:
+    """The numbers of each record's east, north, west and south neighbours on its day, as four rows, or -1.
+
+    A `turn` of columns goes round the globe, or is zero.
+    """
+    found = np.empty((4, len(day)), np.int32)
+    if not len(day):
+        return found
+    south, west = row.min() - 1, col.min()
+    width = turn or col.max() - west + 2
+    numbers = np.zeros((day.max() + 1, row.max() - south + 2, width), np.int32)
+    for n in range(len(day)):
+        numbers[day[n], row[n] - south, col[n] - west] = n + 1
+    for n in range(len(day)):
+        d, j, i = day[n], row[n] - south, col[n] - west
+        found[0, n], found[1, n] = numbers[d, j, i + 1 - width] - 1, numbers[d, j + 1, i] - 1  # negative indices wrap
+        found[2, n], found[3, n] = numbers[d, j, i - 1] - 1, numbers[d, j - 1, i] - 1
+    return found

@@ -54,7 +54,7 @@ SCENARIOS |= {name + THROUGH_FILES: SCENARIOS[name] for name in ("coverage 35%",
 
 
 def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
-    """Fewer scenes go through orbit files, which takes some twenty times as long."""
+    """Fewer scenes go through orbit files, which takes some thirty times as long."""
     tasks = [
         engine.task(trial, scenario=name, seed=first_seed + number)
         for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
@@ -65,7 +65,7 @@ def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed
     study.table("validation_scenes", trials)
     study.table("validation", summary)
     study.figure("validation", _figure(summary))
-    return summary
+    return summary[["scenario", "method", "scenes", "bias", "sigma_over_scatter", "interval_coverage", "source_found"]]
 
 
 def trial(scenario: str, seed: int) -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import dask.array as da
 import numpy as np
@@ -43,8 +43,8 @@ class Windows:
         return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
 
     @property
-    def periodic_width(self) -> int | None:
-        return len(self.col_nodes) if self.periodic else None
+    def periodic_width(self) -> int:
+        return len(self.col_nodes) if self.periodic else 0
 
     def coefficients(self, fits: np.ndarray, cells: Observed) -> np.ndarray:
         """The blended coefficients at each cell, NaN where no window had enough cells."""
@@ -55,13 +55,16 @@ class Windows:
     def members(self, cells: Observed, order: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray]:
         """The listed cells of each (day, node row, node column), and where each window's run of them starts."""
         days, ny, nx = shape
-        (rows, row_box), (cols, col_box) = (
-            np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)
-        )
+        (rows, row_box), (cols, col_box) = self._boxes
         j, i = rows[:, None, :, None], cols[None, :, None, :]
         corners = np.where((j >= 0) & (j < ny) & (i >= 0), j * nx + i, -1).reshape(-1, 4)
         box = (row_box * len(cols)).astype(np.int32).take(cells["row"]) + col_box.astype(np.int32).take(cells["col"])
         return members(cells["day"], box, order, corners, (days, ny * nx))
+
+    @cached_property
+    def _boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Along each axis, the distinct pairs of nodes, and which of them each cell lies between."""
+        return [np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)]
 
 
 def fit_daily(tiling: Tiling, windows: Windows, fit: Callable[..., np.ndarray], *given: da.Array) -> da.Array:

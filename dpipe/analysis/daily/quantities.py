@@ -10,7 +10,7 @@ from dask.task_spec import Task
 
 from dpipe.analysis.cells.observed import Observed, picked
 from dpipe.analysis.cells.tiles import Tile, Tiling
-from dpipe.analysis.daily.faces import EAST, NORTH, Direction, Neighbours
+from dpipe.analysis.daily.faces import EAST, NORTH, Neighbours
 from dpipe.analysis.daily.gradient_fits import fit_inflow, fit_surface, ground_of
 from dpipe.analysis.daily.local_fits import Windows, column_and_pressure, fit_lines
 from dpipe.analysis.graphs import block
@@ -99,19 +99,19 @@ class Days:
         return field
 
     @cached_property
-    def _inflow(self) -> tuple[np.ndarray, dict[Direction, np.ndarray]]:
+    def _inflow(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's value above the inflow's, and the wind's divergence along each axis. Zero if not known."""
         cells = self.cells
         level, per_metre, per_albedo, *parts = self.shared.windows.coefficients(self.fits["inflow"], cells)
         altitude, albedo = ground_of(cells)
         above = cells["value"] - level - per_metre * altitude - per_albedo * albedo
-        return np.nan_to_num(above), dict(zip((EAST, NORTH), np.nan_to_num(parts)))
+        return np.nan_to_num(above), np.nan_to_num(parts)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
         return Neighbours(self.cells)
 
-    def _across(self, direction: Direction, wind: str, spacing: np.ndarray) -> Samples:
+    def _across(self, direction: int, wind: str, spacing: np.ndarray) -> Samples:
         """The step in flux across each face, in mol m-1 s-1, given the metres between centres in each row.
 
         Most of it is the wind × the step in value that terrain and albedo do not explain. The rest is the plume's
