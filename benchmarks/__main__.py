@@ -10,7 +10,7 @@ from dpipe import DpipeWarning
 BENCHMARKS = (
     gridding.kernel,
     gridding.ingest,
-    scaling.workers_and_days,
+    scaling.days,
     scaling.workers,
     analysis.e2,
     analysis.basins,

@@ -16,6 +16,8 @@ from benchmarks import inputs
 from benchmarks.measure import Row, cluster, peak_memory, timed
 from dpipe.dates import iso
 
+PAIRS = 3  # of which the median counts, since a shared machine's speed drifts
+
 
 class Run(NamedTuple):
     ingest: float  # s
@@ -37,15 +39,13 @@ def end_to_end(cube: Path, days: int, workers: int) -> Run:
         return Run(ingest, estimate, peak_memory(client), maps.emission_e2)
 
 
-def workers_and_days() -> Iterator[Row]:
+def short_run(workers: int) -> Run:
     with tempfile.TemporaryDirectory() as scratch:
-        one, two = (end_to_end(Path(scratch) / "cube", inputs.YEAR // 10, workers) for workers in (1, 2))
-    np.testing.assert_allclose(one.emission, two.emission, rtol=1e-9, atol=1e-20)
-    measured = f"{one.ingest:.1f} s beside {two.ingest:.1f} s"
-    yield Row("Ingest of 36 global days: 1 worker ÷ 2", measured, one.ingest / two.ingest, 1.7)
-    measured = f"{one.estimate:.1f} s beside {two.estimate:.1f} s"
-    yield Row("Estimate of 36 global days: 1 worker ÷ 2", measured, one.estimate / two.estimate, 1.7)
+        return end_to_end(Path(scratch) / "cube", inputs.YEAR // 10, workers)
 
+
+def days() -> Iterator[Row]:
+    two = short_run(2)
     year = end_to_end(inputs.DATA / "year.zarr", inputs.YEAR, 2)
     (inputs.DATA / "year.zarr.done").touch()
     long, short = year.ingest + year.estimate, two.ingest + two.estimate
@@ -65,16 +65,25 @@ def workers_and_days() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    """The median of three pairs."""
-    cube, pairs = dpipe.open_cube(inputs.year_cube()), []
-    for _ in range(3):
-        (slow, _, one), (fast, scheduler, two) = (_estimate_on(count, cube) for count in (1, 2))
-        np.testing.assert_allclose(one, two, rtol=1e-9, atol=1e-20)
-        pairs.append((slow / fast, slow, fast, scheduler))
-    ratio, slow, fast, scheduler = sorted(pairs)[1]
-    yield Row("Estimate of a global year: 1 worker ÷ 2", f"{slow:.1f} s beside {fast:.1f} s", ratio, 1.7)
-    measured = f"{scheduler:.1f} CPU s: enough for about {2 * fast / scheduler:.0f} workers"
-    yield Row("Scheduler and client ÷ workers' time, E2 of that year", measured, scheduler / (2 * fast))
+    runs = [(short_run(1), short_run(2)) for _ in range(PAIRS)]
+    np.testing.assert_allclose(*(run.emission for run in runs[0]), rtol=1e-9, atol=1e-20)
+    yield _speed_up("Ingest of 36 global days", [(one.ingest, two.ingest) for one, two in runs])
+    yield _speed_up("Estimate of 36 global days", [(one.estimate, two.estimate) for one, two in runs])
+
+    cube = dpipe.open_cube(inputs.year_cube())
+    years = [(_estimate_on(1, cube), _estimate_on(2, cube)) for _ in range(PAIRS)]
+    np.testing.assert_allclose(*(emission for _, _, emission in years[0]), rtol=1e-9, atol=1e-20)
+    yield _speed_up("Estimate of a global year", [(one[0], two[0]) for one, two in years])
+    seconds, scheduler = np.median([two[:2] for _, two in years], axis=0)
+    measured = f"{scheduler:.1f} CPU s: enough for about {2 * seconds / scheduler:.0f} workers"
+    yield Row("Scheduler and client ÷ workers' time, E2 of that year", measured, scheduler / (2 * seconds))
+
+
+def _speed_up(what: str, pairs: list[tuple[float, float]]) -> Row:
+    ordered = sorted((slow / fast, slow, fast) for slow, fast in pairs)
+    ratio, slow, fast = ordered[len(ordered) // 2]
+    measured = f"{slow:.1f} s beside {fast:.1f} s; pairs from {ordered[0][0]:.2f} to {ordered[-1][0]:.2f}"
+    return Row(f"{what}: 1 worker ÷ 2", measured, ratio, 1.7)
 
 
 def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, float, xr.DataArray]:
