@@ -1,11 +1,12 @@
 """Running graphs on whichever dask scheduler the caller has, in view of a progress display if there is one."""
 
+import math
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 from dask.base import get_scheduler
@@ -15,6 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, futures_of
 from distributed.diagnostics.progressbar import TextProgressBar
 
+T = TypeVar("T")
 Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
 
 
@@ -67,6 +69,12 @@ def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delaye
     """A call on other tasks' results. dask neither searches nor hashes the constants."""
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
+
+
+def in_groups(items: list[T], most: int, per_thread: int = 1) -> list[list[T]]:
+    """Runs of at most `most` items, and short enough to give each thread `per_thread` runs."""
+    size = max(min(most, math.ceil(len(items) / (per_thread * threads()))), 1)
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def in_lanes(function: Callable[..., Any], jobs: Iterable[dict[str, Any]], lanes: int | None) -> list[Delayed]:

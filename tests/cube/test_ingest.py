@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 import dpipe
+from dpipe import engine
 from dpipe.cube import schema
 from dpipe.cube.ingest import gridding, survey
 from dpipe.cube.store import Store
@@ -210,3 +211,14 @@ def test_a_first_run_that_crashed_leaves_no_trace_in_one_with_other_settings(tmp
         patch.setattr(Store, "publish", None)
         ingest(tmp_path / "cube", paths)
     assert len(ingest(tmp_path / "cube", paths, min_qa=0.4).days) == 2
+
+
+def test_orbits_that_share_a_task_give_the_same_cube_and_a_bad_one_costs_only_itself(tmp_path, monkeypatch):
+    paths = daily_orbits(tmp_path / "orbits", pd.date_range("2021-06-01", periods=7))
+    paths[1].write_bytes(b"")
+    monkeypatch.setattr(engine, "threads", lambda: 7)
+    ingest(tmp_path / "apart", tmp_path / "orbits")
+    monkeypatch.setattr(engine, "in_groups", lambda items, *_: [items[n : n + 3] for n in range(0, len(items), 3)])
+    report = ingest(tmp_path / "together", tmp_path / "orbits")
+    assert (list(report.skipped), len(report.days)) == ([str(paths[1])], 6)
+    same_cube(tmp_path / "together", tmp_path / "apart")

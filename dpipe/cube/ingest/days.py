@@ -1,5 +1,6 @@
 """Second stage of ingest, on the workers: each overpass gets its wind, and a day's overpasses are merged."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,8 +32,16 @@ class Finished:
     days: dict[int, Cells]  # each cell once, in order, under the cube's own names
 
 
-def finish_days(*orbits: Gridded, days: list[int], settings: Settings, winds: WindIndex, winds_end: float) -> Finished:
-    outcome = Outcome()
+def finish_days(
+    *groups: Mapping[str, Gridded],
+    keys: list[str],
+    days: list[int],
+    settings: Settings,
+    winds: WindIndex,
+    winds_end: float,
+) -> Finished:
+    """Each of `groups` holds the orbit at the same place in `keys`."""
+    orbits, outcome = [group[key] for group, key in zip(groups, keys)], Outcome()
     parts = {day: [orbit.days[day] for orbit in orbits if day in orbit.days] for day in days}
     observed = {day: Cells.joined(cells) for day, cells in parts.items() if cells}
     if settings.recipe and observed:

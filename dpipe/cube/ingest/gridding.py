@@ -1,5 +1,6 @@
-"""First stage of ingest, on the workers: one orbit's files become sparse cell records."""
+"""First stage of ingest, on the workers: each orbit's files become sparse cell records."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,7 +51,15 @@ class Gridded:
     days: dict[int, Cells] = field(default_factory=dict)
 
 
-def grid_orbit(*_after: object, granules: list[Granule], settings: Settings) -> Gridded:
+def grid_orbits(*_after: object, orbits: Mapping[str, list[Granule]], settings: Settings) -> dict[str, Gridded]:
+    return {key: _grid_orbit(granules, settings) for key, granules in orbits.items()}
+
+
+def readings_of(group: Mapping[str, Gridded]) -> dict[str, Reading]:
+    return {key: gridded.reading for key, gridded in group.items()}
+
+
+def _grid_orbit(granules: list[Granule], settings: Settings) -> Gridded:
     """Use the best version of an orbit that can be read."""
     skipped = {}
     for rank in sorted({granule.rank for granule in granules}, reverse=True):
@@ -74,10 +83,6 @@ def grid_orbit(*_after: object, granules: list[Granule], settings: Settings) -> 
             }
             return Gridded(Reading(Orbit(tuple(parts), visits), skipped, pixels.notes), days)
     return Gridded(Reading(None, skipped))
-
-
-def reading_of(gridded: Gridded) -> Reading:
-    return gridded.reading
 
 
 def _read(granule: Granule, settings: Settings) -> Pixels:

@@ -20,7 +20,7 @@ from dpipe.errors import InputError
 from dpipe.sources.winds.index import WindIndex
 
 BATCH_ORBITS = 400  # at least, and more on a large cluster
-DAYS_PER_TASK = 8
+MOST_DAYS_PER_TASK = 8
 
 
 @dataclass
@@ -136,8 +136,8 @@ class Update:
     def _finish(self, days: list[int]) -> tuple[dict[int, Day], dict[int, Delayed]]:
         """The entries of the days that can be written, and the task that holds each one's data."""
         usable = {day: self.orbits.visitors[day] - self.orbits.failed for day in days}
-        groups = [days[start : start + DAYS_PER_TASK] for start in range(0, len(days), DAYS_PER_TASK)]
-        tasks = [self._finishing(group, set().union(*(usable[day] for day in group))) for group in groups]
+        groups = engine.in_groups(days, MOST_DAYS_PER_TASK)
+        tasks = [self._finishing(group, sorted(set().union(*(usable[day] for day in group)))) for group in groups]
         finished = engine.persist("Adding winds", tasks)
         entries, data = {}, {}
         for task, outcome in zip(finished, engine.compute("", [engine.task(outcome_of, each) for each in finished])):
@@ -151,8 +151,10 @@ class Update:
                     entries[day], data[day] = entry, task
         return entries, data
 
-    def _finishing(self, days: list[int], keys: set[str]) -> Delayed:
-        recipe, records = self.settings.recipe, [self.orbits.records[key] for key in sorted(keys)]
+    def _finishing(self, days: list[int], keys: list[str]) -> Delayed:
+        recipe, records = self.settings.recipe, [self.orbits.records[key] for key in keys]
         winds = self.winds.narrowed(recipe.useful if recipe else (), (days[0] - 1) * DAY, (days[-1] + 2) * DAY)
         end = self.winds.span(recipe.required)[1] if recipe else 0
-        return engine.task(finish_days, *records, days=days, settings=self.settings, winds=winds, winds_end=end)
+        return engine.task(
+            finish_days, *records, keys=keys, days=days, settings=self.settings, winds=winds, winds_end=end
+        )
