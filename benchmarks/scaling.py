@@ -16,7 +16,7 @@ from benchmarks import inputs
 from benchmarks.measure import Row, cluster, peak_memory, timed
 from dpipe.dates import iso
 
-PAIRS = 3  # of which the median counts, since a shared machine's speed drifts
+PAIRS = 5  # of which the median counts, since a shared machine's speed drifts
 
 
 class Run(NamedTuple):
@@ -45,10 +45,13 @@ def short_run(workers: int) -> Run:
 
 
 def days() -> Iterator[Row]:
-    two = short_run(2)
+    """The short run is the median of some before the year and some after it."""
+    shorts = [short_run(2) for _ in range(3)]
     year = end_to_end(inputs.DATA / "year.zarr", inputs.YEAR, 2)
     (inputs.DATA / "year.zarr.done").touch()
-    long, short = year.ingest + year.estimate, two.ingest + two.estimate
+    shorts += [short_run(2) for _ in range(3)]
+    long = year.ingest + year.estimate
+    short, short_memory = np.median([(run.ingest + run.estimate, run.memory) for run in shorts], axis=0)
     size = sum(path.stat().st_size for path in inputs.year_cube().rglob("*") if path.is_file())
     yield Row(
         "A global year on two workers of 2 GiB, none restarted",
@@ -57,8 +60,8 @@ def days() -> Iterator[Row]:
     yield Row("365 days ÷ 36: time", f"{long:.0f} s beside {short:.0f} s", long / short, 11, True)
     yield Row(
         "365 days ÷ 36: peak memory of a worker",
-        f"{year.memory:.0f} MiB beside {two.memory:.0f} MiB",
-        year.memory / two.memory,
+        f"{year.memory:.0f} MiB beside {short_memory:.0f} MiB",
+        year.memory / short_memory,
         1.25,
         True,
     )

@@ -97,6 +97,7 @@ def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> lis
     ends = {
         s: max((int(g.start // DAY) for f in files if (g := from_name(f))), default=None)
         for s, files in listings.items()
+        if s.archive
     }
     return [note for source, end in ends.items() if (note := source.ending(days, end))]
 
