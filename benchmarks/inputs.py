@@ -120,6 +120,7 @@ def blended_orbit(folder: Path, orbit: int) -> None:
     start, end = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(swath.crossing + n * 3045)) for n in (-1, 1))
     folder.mkdir(parents=True, exist_ok=True)
     with h5py.File(folder / f"S5P_BLND_L2__CH4____{start}_{end}_{orbit:05}_03_020400_{end}.nc", "w") as file:
+        file.attrs["source"] = np.bytes_("Simulated by dpipe: no real observation")
         for name, (values, units) in variables.items():
             file.create_dataset(name, data=values.astype(np.float32)).attrs["units"] = np.bytes_(units or "degrees")
         file.create_dataset("qa_value", data=np.full(count, 100, np.uint8)).attrs["scale_factor"] = np.float32(0.01)
