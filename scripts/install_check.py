@@ -21,13 +21,12 @@ def check(folder: Path) -> None:
     pip = (folder / "venv/bin/pip", "--quiet")
     run(sys.executable, "-m", "venv", "venv")
     run(*pip, "wheel", "--no-deps", ROOT)
-    repository = [f"git+file://{ROOT}"] if (ROOT / ".git").exists() else []
     installed = []
-    for source in (*repository, next(folder.glob("dpipe-*.whl"))):
+    for source in (f"git+file://{ROOT}", next(folder.glob("dpipe-*.whl"))):
         run(*pip, "uninstall", "--yes", "dpipe")
         run(*pip, "install", "--no-compile", source)
         installed.append({path for path in folder.glob("venv/lib/*/site-packages/dpipe/**/*") if path.is_file()})
-    assert installed[0] == installed[-1]
+    assert installed[0] == installed[1]
     assert "truth" in run(folder / "venv/bin/dpipe", "demo", "--days", "40")
     first = next(csv.DictReader((folder / "dpipe-demo/budget.csv").read_text("utf-8").splitlines()))
     assert 1 < float(first["tg_per_year"]) < 5
@@ -35,6 +34,9 @@ def check(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    if not (ROOT / ".git").exists():
+        print("The clean install is not checked: this is not a git checkout.")
+        sys.exit()
     with tempfile.TemporaryDirectory() as scratch:
         check(Path(scratch))
     print("A clean install runs the demo.")
