@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, futures_of
 from distributed.diagnostics.progressbar import TextProgressBar
 
-T = TypeVar("T")
+Items = TypeVar("Items", range, list)
 Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
 
 
@@ -71,10 +71,14 @@ def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delaye
     return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
 
 
-def in_groups(items: list[T], most: int, per_thread: int = 1) -> list[list[T]]:
+def in_runs(items: Items, size: int) -> list[Items]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def in_groups(items: Items, most: int, per_thread: int = 1) -> list[Items]:
     """Runs of at most `most` items, and short enough to give each thread `per_thread` runs."""
     size = max(min(most, math.ceil(len(items) / (per_thread * threads()))), 1)
-    return [items[start : start + size] for start in range(0, len(items), size)]
+    return in_runs(items, size)
 
 
 def in_lanes(function: Callable[..., Any], jobs: Iterable[dict[str, Any]], lanes: int | None) -> list[Delayed]:

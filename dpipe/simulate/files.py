@@ -20,9 +20,9 @@ def scene_files(scene: Scene, folder: Path) -> list[Delayed]:
     utc_days = range(scene.dates.start - 1, scene.dates.stop + 1)
     jobs = ((write_scene_orbits, "orbits", scene.dates), (write_scene_winds, "era5", utc_days))
     return [
-        engine.task(write, scene=scene, folder=folder.absolute() / name, days=days[first : first + DAYS_PER_FILE])
+        engine.task(write, scene=scene, folder=folder.absolute() / name, days=run)
         for write, name, days in jobs
-        for first in range(0, len(days), DAYS_PER_FILE)
+        for run in engine.in_runs(days, DAYS_PER_FILE)
     ]
 
 

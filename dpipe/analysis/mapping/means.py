@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
 
 import dask.array as da
 import numpy as np
 
+from dpipe import engine
 from dpipe.analysis.cells.tiles import Tiling
 from dpipe.analysis.daily.quantities import DailyGraph
 from dpipe.analysis.graphs import assemble, block
@@ -17,7 +17,6 @@ from dpipe.analysis.periods import BLOCKS, Periods
 
 CELLS_PER_CHUNK = 65_000  # periods × cells, so that a small region's periods share tasks
 FAN_IN = 8
-Items = TypeVar("Items", range, list)
 
 
 class Means:
@@ -27,7 +26,7 @@ class Means:
         """Given each tile's zone weights, it also keeps the days seen in each zone, and the mean ground."""
         self.tiling, self.options, self.periods = tiling, options, Periods.of(tiling.record.days, options.period)
         size = max(CELLS_PER_CHUNK // (max(tiling.chunks[0]) * max(tiling.chunks[1])), 1)
-        self.groups = _in_runs(range(len(self.periods)), size)
+        self.groups = engine.in_runs(range(len(self.periods)), size)
         self.period_chunks = tuple(map(len, self.groups))
         self._days = [range(*np.searchsorted(self.periods.number, (g.start, g.stop)).tolist()) for g in self.groups]
         names = {"flux", *(name for method in methods for name, _ in method.means)}
@@ -76,7 +75,7 @@ class Means:
             for days in self._days
         ]
         while max(map(len, sources)) > FAN_IN:
-            runs = [_in_runs(each, FAN_IN) for each in sources]
+            runs = [engine.in_runs(each, FAN_IN) for each in sources]
             level = self._merged(level, {(g, n): run for g, some in enumerate(runs) for n, run in enumerate(some)})
             sources = [[(g, n) for n in range(len(some))] for g, some in enumerate(runs)]
         return self._merged(level, {(g,): each for g, each in enumerate(sources)})
@@ -90,7 +89,3 @@ class Means:
             for index in self.tiling.tiles:
                 calls[*place, *index] = (adding, *(block(level, *part, *index) for part in parts))
         return assemble("merge", self.period_chunks, calls, [level])
-
-
-def _in_runs(items: Items, size: int) -> list[Items]:
-    return [items[first : first + size] for first in range(0, len(items), size)]
