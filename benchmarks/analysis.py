@@ -16,8 +16,9 @@ import dpipe
 from benchmarks import inputs
 from benchmarks.measure import Row, in_turn, timed
 from dpipe.analysis.cells.record import Record
+from dpipe.analysis.daily.domain import Domain
+from dpipe.analysis.graph import cells_of
 from dpipe.analysis.options import Options
-from dpipe.analysis.plan import domain_of
 from dpipe.cube.settings import Settings
 from dpipe.cube.store import Store
 from dpipe.dates import DateRange
@@ -46,7 +47,8 @@ def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
 def e2() -> Iterator[Row]:
     path = inputs.year_cube()
     cube = dpipe.open_cube(path)
-    blocks = domain_of(Record.of(cube), None, Options()).blocks
+    record = Record.of(cube)
+    blocks, _, _ = cells_of(record, Domain.of(record, Options()), halo=0)
     actions = {
         "zarr": lambda: dask.compute(
             *(cube[name].data.map_blocks(_drop, chunks=(1, 1, 1), meta=np.empty((0, 0, 0))) for name in NEEDED)

@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 import dpipe
+from dpipe.analysis.cells import scratch, tiles
+from dpipe.analysis.daily import robust, windows
 
 BOX = "10,40,12,42"
 SUBCOLUMN = 28_000.0  # mol m-2 in each of 12 layers
@@ -182,3 +184,14 @@ def noisy_cube(days=40, ny=14, nx=17, west=10.0, south=40.0, step=0.2, seen=0.8,
             "lon": west + step * (np.arange(nx) + 0.5),
         },
     )
+
+
+def cut_small(monkeypatch, rows):
+    """Make the analysis take as many bands as it can, in tiles of so many rows, with all that waits on disk."""
+    monkeypatch.setattr(tiles, "TASK_CELLS", 1)
+    monkeypatch.setattr(tiles, "TILE_CELLS", 1)
+    monkeypatch.setattr(tiles, "TILE_HALOS", 0)
+    monkeypatch.setattr(tiles, "LEAST_ROWS", rows)
+    monkeypatch.setattr(windows, "CELLS_PER_FIT", 1)
+    monkeypatch.setattr(robust, "SQUARE_DAYS", 1000)
+    monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)

@@ -1,7 +1,7 @@
 """The public functions that analyse a cube. Each takes any Dataset with a cube's variables, chunked in any way."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -12,13 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from dpipe.analysis.cells.record import Record, upright
-from dpipe.analysis.cells.tiles import Tiling
-from dpipe.analysis.daily.quantities import DailyGraph, Days
+from dpipe.analysis.cells.sparse import Extent, Part, Sparse
+from dpipe.analysis.cells.tiles import over_bands, rechunked, spans, tiles_of
+from dpipe.analysis.daily.days import Days, Slab
+from dpipe.analysis.daily.domain import Domain
 from dpipe.analysis.estimate import Estimate
-from dpipe.analysis.graphs import across_halos, assemble
-from dpipe.analysis.methods import extras_of, parse_methods
+from dpipe.analysis.graph import cells_of
+from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
-from dpipe.analysis.plan import MapPlan, domain_of
+from dpipe.analysis.plan import DIMS, RegionPlan, cropped
 from dpipe.analysis.tables.cautions import NO_BACKGROUND, of_corrections
 from dpipe.errors import InputError, warn
 from dpipe.grid import Grid, cf_coordinates
@@ -50,7 +52,7 @@ def emissions(
     held = {name: float(name in record.arrays) for each in methods for name in each.corrections}
     for _, words in of_corrections(held, record.gas):
         warn(words)
-    return MapPlan(domain_of(record, area, chosen, extras_of(methods)), area, methods, chosen).maps
+    return RegionPlan(record, area, methods, chosen).maps
 
 
 def budget(
@@ -83,17 +85,19 @@ def budget(
 def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, background: str = "low") -> xr.DataArray:
     """Each day's column above its background, in mol m-2, lazily. A day with too few cells to fit one is NaN."""
     options = Options(background=background)
-    tiling = _domain(cube, region, options)
-    daily, days = DailyGraph(tiling, options), tiling.record.days
-    calls = {(t, *index): (_dense, daily.task(t, index)) for t in range(len(tiling.slabs)) for index in tiling.tiles}
-    array = assemble("enhancement", daily.identity, calls, daily.after, [tuple(map(len, tiling.slabs)), *tiling.chunks])
-    variable = (("time", "lat", "lon"), array, {"units": "mol m-2", "long_name": "column above the background"})
-    return xr.Dataset({"enhancement": variable}, cf_coordinates(tiling.grid, days, days + 1)).enhancement
+    record = _cropped(cube, region)
+    domain = Domain.of(record, options)
+    cells, bands, reach = cells_of(record, domain, halo=0)
+    sparse = over_bands(partial(_enhancement, domain=domain), bands, {"cells": cells}, {"cells": reach}, cells.chunks)
+    rows = [tile.rows for band in bands for tile in tiles_of(band, record.grid, halo=0)]
+    array = rechunked(sparse, spans(cells.chunks[0]), rows).map_blocks(_dense, meta=np.empty((0, 0, 0)))
+    variable = (DIMS, array, {"units": "mol m-2", "long_name": "column above the background"})
+    return xr.Dataset({"enhancement": variable}, cf_coordinates(record.grid, record.days, record.days + 1)).enhancement
 
 
 def flux(cube: xr.Dataset, region: RegionLike | None = None, *, background: str = "low") -> xr.Dataset:
     """Each day's `flux_x` (eastward) and `flux_y` (northward) of the enhancement, in kg m-1 s-1, lazily."""
-    above, record = enhancement(cube, region, background=background), _domain(cube, region, Options()).record
+    above, record = enhancement(cube, region, background=background), _cropped(cube, region)
     parts = {"flux_x": ("u", "eastward"), "flux_y": ("v", "northward")}
     mass = above.data * MOLAR_MASS[record.gas]
     variables = {
@@ -121,18 +125,49 @@ def divergence(
     east, north = (each.transpose(..., "lat", "lon") for each in xr.broadcast(pair.flux_x, pair.flux_y))
     grid, stencil = Grid.from_centres(pair.lat.values, pair.lon.values), Options(order=order).stencil
     fields = [east.data, da.asarray(north.transpose(*east.dims).data).rechunk(east.chunks)]
-    result = across_halos(partial(_divergence, stencil, grid.dy), fields, grid, stencil.halo)
+    result = _across_halos(partial(_divergence, stencil, grid.dy), fields, grid, stencil.halo)
     attrs = {"units": "kg m-2 s-1"} if pair.flux_x.attrs.get("units") == "kg m-1 s-1" else {}
     return xr.DataArray(result, east.coords, east.dims, "divergence", attrs)
 
 
-def _domain(cube: xr.Dataset, region: RegionLike | None, options: Options) -> Tiling:
-    return domain_of(Record.of(cube), None if region is None else parse_region(region), options)
+def _cropped(cube: xr.Dataset, region: RegionLike | None) -> Record:
+    return cropped(Record.of(cube), None if region is None else parse_region(region), Options())
 
 
-def _dense(days: Days) -> np.ndarray:
-    return days.dense(days.observed, days.enhancement, days.tile)
+def _enhancement(band: range, cells: Sparse, domain: Domain) -> Sparse:
+    slab, parts = Slab(domain, cells, band), []
+    for days in (Days(slab, tile) for tile in slab.tiles):
+        table = {axis: days.observed[axis] for axis in ("row", "col")} | {"values": days.enhancement}
+        table["day"] = days.observed["day"] + slab.days.start
+        parts.append(Part.of("enhancement", Extent(slab.days, days.tile.rows, days.tile.cols), table))
+    return Sparse(cells.extent._replace(rows=band), parts)
 
 
-def _divergence(stencil: Stencil, dy: float, dx: np.ndarray, *fluxes: np.ndarray) -> np.ndarray:
-    return net_outflow(stencil, dx, dy)(*fluxes)
+def _dense(chunk: Sparse) -> np.ndarray:
+    field, (days, rows, _) = np.full(chunk.shape, np.nan), chunk.extent
+    for table in chunk.tables("enhancement", rows):
+        field[table["day"] - days.start, table["row"] - rows.start, table["col"]] = table["values"]
+    return field
+
+
+def _across_halos(function: Callable[..., np.ndarray], fields: Sequence[da.Array], grid: Grid, halo: int) -> da.Array:
+    """`function(*fields, dx)` on each chunk and its halo. The last axes are lat and lon, which may wrap."""
+    chunks, ndim = fields[0].chunks, fields[0].ndim
+    y, x = ndim - 2, ndim - 1
+    # An axis that is shorter than the halo, or in one chunk, has no neighbour to give one.
+    fields = [each.rechunk({axis: -1 for axis in (y, x) if each.shape[axis] <= halo}) for each in fields]
+    depth = {y: halo * (fields[0].numblocks[y] > 1), x: halo * (fields[0].numblocks[x] > 1 or grid.periodic)}
+    dx = da.from_array(grid.dx.reshape((1,) * y + (-1, 1)), (1,) * y + (fields[0].chunks[y], 1))
+    result = da.map_overlap(
+        function,
+        *fields,
+        dx,
+        depth=[depth] * len(fields) + [{y: depth[y]}],
+        boundary=[{x: "periodic" if grid.periodic else "none"}] * len(fields) + ["none"],
+        meta=np.empty((0,) * ndim),
+    )
+    return result.rechunk(chunks)
+
+
+def _divergence(stencil: Stencil, dy: float, east: np.ndarray, north: np.ndarray, dx: np.ndarray) -> np.ndarray:
+    return net_outflow(stencil, dx.reshape(-1), dy)(east, north)

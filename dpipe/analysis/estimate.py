@@ -14,8 +14,9 @@ from dpipe import engine
 from dpipe.analysis.cells.record import Record
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
-from dpipe.analysis.plan import RegionPlan
+from dpipe.analysis.plan import RegionPlan, cropped
 from dpipe.analysis.tables import budgets, cautions, errors, hotspots
+from dpipe.analysis.tables.totals import Totals
 from dpipe.dates import DateRange
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.regions.region import Region, RegionLike, parse_region
@@ -48,7 +49,7 @@ class Estimate:
 
     def __init__(
         self, cube: xr.Dataset, regions: Iterable[RegionLike], methods: str | Iterable[str], options: Options,
-        zones: Sequence[Region] | None = None, inventory: InventoryFile | None = None,
+        zones: Sequence[Region] | None = None, inventory: InventoryFile | None = None, with_hotspots: bool = False,
     ) -> None:  # fmt: skip
         self.record, self.options, self.methods = Record.of(cube), options, parse_methods(methods, options)
         areas: list[Any] = list(dict.fromkeys(parse_region(each) for each in regions))
@@ -58,8 +59,12 @@ class Estimate:
             )
         self.zones = zones or []
         self.inventory = None if inventory is None else inventory.read(self.record.gas, self._dates())
+        # First, since the graph's chunks follow the size of the cluster that this may start.
+        sizes = (cropped(self.record, area, options).arrays["value"].size for area in areas or [None])
+        engine.expect(SECONDS_PER_CELL * sum(sizes))
         self.plans = [
-            RegionPlan(self.record, area, self.zones, self.methods, options, self.inventory) for area in areas or [None]
+            RegionPlan(self.record, area, self.methods, options, self.zones, self.inventory, with_hotspots)
+            for area in areas or [None]
         ]
         placed = {name for plan in self.plans for name in plan.zones.names}
         self.unplaced = [zone.name for zone in self.zones if zone.name not in placed]
@@ -68,11 +73,10 @@ class Estimate:
                 f"None of the zones ({listing(self.unplaced, 3)}) lies in the cube or near the regions asked for."
             )
 
-    def compute(self, *, with_hotspots: bool = False, alongside: Sequence[da.Array] = ()) -> Results:
+    def compute(self, alongside: Sequence[da.Array] = ()) -> Results:
         """One pass over the cube, which also computes the arrays `alongside`."""
-        engine.expect(SECONDS_PER_CELL * sum(plan.tiling.record.arrays["value"].size for plan in self.plans))
-        lazy = [plan.totals(with_hotspots=with_hotspots) for plan in self.plans]
-        totals, _ = engine.compute("Estimating", [lazy, alongside])
+        runs, _ = engine.compute("Estimating", [[plan.totals for plan in self.plans], alongside])
+        totals = [Totals.joined(each.ravel()) for each in runs]
         rows, spots = [], list(chain(*map(RegionPlan.hotspot_rows, self.plans, totals)))
         notes = [
             dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note}

@@ -7,21 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from dpipe.analysis.cells.record import EXTRAS
+from dpipe.analysis.daily.days import Quantity, divergence, flux, ground
+from dpipe.analysis.daily.gradient import east_face, north_face
+from dpipe.analysis.daily.robust import balanced
 from dpipe.analysis.options import Options
 from dpipe.errors import InputError, choose
 from dpipe.kernels.stencils import Operator, face_average, net_outflow, unchanged
 
 
 class Mean(NamedTuple):
-    quantity: str  # a property of `daily.quantities.Days`
+    quantity: Quantity
     term: int = 0
     has_feedback: bool = False  # then its replicates allow for the levels that `robust` has fitted
 
 
-EASTWARD, NORTHWARD, ENHANCEMENT = (Mean("flux", term) for term in range(3))
-PLAIN_WIND = Mean("ground")
-FACES = (Mean("east_face"), Mean("north_face"))
-BALANCED = (Mean("balanced", 0, has_feedback=True), Mean("balanced", 1, has_feedback=True), Mean("balanced", 2))
+EASTWARD, NORTHWARD, ENHANCEMENT = (Mean(flux, term) for term in range(3))
+PLAIN_WIND = Mean(ground)
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Method:
     name: str
     means: tuple[Mean, ...]  # the operator's fields, of which it may use only the first few
     operator: Callable[[Options, np.ndarray, float], Operator]  # of the options, dx and dy
-    halo: Callable[[Options], int]  # cells that it needs on each side
+    halo: Callable[[Options], int]  # cells on each side that its daily quantities look at. The operator knows its own.
     reads: tuple[str, ...] = ()  # of the record's extras
     diffuses: bool = True
     needs_background: bool = True  # removed from the columns
@@ -50,33 +51,37 @@ def _faces(options: Options, dx: np.ndarray, dy: float) -> Operator:
     return face_average(dx, dy, options.decay)
 
 
+def _none(options: Options) -> int:
+    return 0
+
+
+def _two_cells(options: Options) -> int:
+    return 2
+
+
 def _stencil_halo(options: Options) -> int:
     return options.stencil.halo
 
 
-def _one_cell(options: Options) -> int:
-    return 1
-
-
-E2 = Method("e2", (EASTWARD, NORTHWARD, ENHANCEMENT), _divergence, _stencil_halo)
-E1 = Method("e1", (Mean("divergence"),), _as_it_is, _stencil_halo)
+E2 = Method("e2", (EASTWARD, NORTHWARD, ENHANCEMENT), _divergence, halo=_none)
+E1 = Method("e1", (Mean(divergence),), _as_it_is, halo=_stencil_halo)
 GRADIENT = Method(
     "gradient",
-    (*FACES, ENHANCEMENT),
+    (Mean(east_face), Mean(north_face), ENHANCEMENT),
     _faces,
-    _one_cell,
+    halo=_two_cells,
     reads=("altitude", "albedo", "weight"),
     diffuses=False,
     needs_background=False,
 )
 ROBUST = Method(
     "robust",
-    BALANCED,
+    (Mean(balanced, 0, has_feedback=True), Mean(balanced, 1, has_feedback=True), Mean(balanced, 2)),
     _divergence,
-    _stencil_halo,
+    halo=_none,
     reads=EXTRAS,
     bridges=True,
-    wind=Mean("balanced", 3),
+    wind=Mean(balanced, 3),
     corrections=("averaging_kernel", "earlier_speed"),
 )
 METHODS = {method.name: method for method in (ROBUST, E2, E1, GRADIENT)}

@@ -47,6 +47,13 @@ class Periods:
         """Each day's period."""
         return self.block // BLOCKS
 
+    def days(self, period: int) -> range:
+        """A period's places among the record's days."""
+        return range(*np.searchsorted(self.block, (period * BLOCKS, (period + 1) * BLOCKS)).tolist())
+
+    def of_days(self, days: range) -> range:
+        return range(self.block[days[0]] // BLOCKS, self.block[days[-1]] // BLOCKS + 1)
+
     def seasons(self, period: int) -> np.ndarray:
         """How many of a period's days, within the record, lie in each season."""
         first = self.firsts[period]

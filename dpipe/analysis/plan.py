@@ -1,136 +1,125 @@
-"""One region's whole graph: its map, and the small arrays from which its tables are made."""
+"""One region's results: its maps as a lazy Dataset, and the rows of its tables."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
 import xarray as xr
 
 from dpipe.analysis.cells.record import Record
-from dpipe.analysis.cells.tiles import Tiling
-from dpipe.analysis.mapping.maps import across_holes, emission_layers, imprints, map_dataset
-from dpipe.analysis.mapping.means import Means
-from dpipe.analysis.methods import EASTWARD, Method, extras_of
+from dpipe.analysis.daily.domain import Domain
+from dpipe.analysis.graph import Analysis, totals_of, variable_of
+from dpipe.analysis.methods import Method, extras_of
 from dpipe.analysis.options import Options
 from dpipe.analysis.tables import cautions, errors
-from dpipe.analysis.tables.budgets import budget_figures, zone_sums
-from dpipe.analysis.tables.hotspots import find_hotspots
+from dpipe.analysis.tables.budgets import budget_figures
+from dpipe.analysis.tables.totals import Totals
 from dpipe.analysis.tables.zones import Zones
 from dpipe.errors import InputError
+from dpipe.grid import cf_coordinates
 from dpipe.regions.region import Region
 from dpipe.sources.inventories.regridding import Inventory
 
 WHOLE_CUBE = "domain"
+DIMS = ("time", "lat", "lon")
+SIGMA_COVERS = (
+    "Sigma and its interval cover sampling and noise. Only a budget's total error adds the wind's, to which emissions "
+    "are proportional, and that of lasting patterns."
+)
 Row = dict[str, Any]
 
 
-def domain_of(record: Record, region: Region | None, options: Options, extras: Collection[str] = ()) -> Tiling:
+def cropped(record: Record, region: Region | None, options: Options, extras: Collection[str] = ()) -> Record:
     """A region's bounding box with its margin, as far as the cube holds it."""
     if region and not region.touches(record.grid):
         raise InputError(
             f"The region {region.name} ({region.box}) lies outside the cube, which covers {record.grid.box}."
         )
-    return Tiling(record.cropped(region.domain if region else None, options.days, extras))
+    return record.cropped(region.domain if region else None, options.days, extras)
 
 
-class Totals(NamedTuple):
-    """The small arrays behind a region's tables, lazy or computed. Each list has one for each method."""
-
-    seen: Any
-    sums: list[Any]
-    conditions: list[Any]  # each zone's mean u and v, and the share of its data that had each correction
-    moments: list[Any]
-    hotspots: list[Any]
-
-    @property
-    def days_left_out(self) -> int:
-        observed, used = self.seen
-        return int(observed[0].sum() - used[0].sum())
-
-
-class MapPlan:
+class RegionPlan:
     def __init__(
-        self,
-        tiling: Tiling,
-        region: Region | None,
-        methods: Sequence[Method],
-        options: Options,
-        zones: Zones | None = None,
-    ) -> None:
+        self, record: Record, region: Region | None, methods: Sequence[Method], options: Options,
+        zones: Sequence[Region] | None = None, inventory: Inventory | None = None, with_hotspots: bool = False,
+    ) -> None:  # fmt: skip
+        """Without even an empty list of `zones`, it makes maps alone."""
+        with_tables = zones is not None
+        self.record = cropped(record, region, options, (*extras_of(methods), *("altitude", "albedo") * with_tables))
         self.region, self.name = region, region.name if region else WHOLE_CUBE
-        self.tiling, self.methods, self.options = tiling, methods, options
-        self.means = Means(tiling, options, methods, zones.weights if zones else None)
-        self.flux = self.means.plain(EASTWARD, 3)
-        self.layers = [emission_layers(self.means, method) for method in methods]
+        self.methods, self.options, self.grid = methods, options, self.record.grid
+        self.analysis = Analysis(Domain.of(self.record, options), tuple(methods), with_tables, with_hotspots)
+        self.periods, self.zones = self.analysis.domain.periods, Zones.of(self.grid, region, zones or ())
+        listed = inventory.on(self.grid) if inventory else None
+        self.mapped = self.analysis.graph(self.record, self.zones if with_tables else None, listed)
 
     @cached_property
     def maps(self) -> xr.Dataset:
-        maps = map_dataset(self.means, self.flux, list(zip(self.methods, self.layers))).assign_attrs(region=self.name)
+        record, options = self.record, self.options
+        gas, described = "NOx as NO2" if options.nox_ratio else record.gas.upper(), {}
+        for method in self.methods:
+            name, units = f"emission_{method.name}", {"units": "kg m-2 s-1"}
+            described[name] = units | {"long_name": f"{gas} emission by {method.name}"}
+            described[f"{name}_sigma"] = units | {
+                "long_name": f"jackknife standard error of {name}",
+                "comment": SIGMA_COVERS,
+            }
+        described["enhancement"] = {"units": "mol m-2", "long_name": "mean column above the background"}
+        described["days"] = {"units": "1", "long_name": "days on which the cell was used"}
+        kept = ("source", "acknowledgement", "caveats", "dpipe_settings")
+        attrs = {key: record.attrs[key] for key in kept if key in record.attrs}
+        attrs |= {"Conventions": "CF-1.8", "title": f"{gas} emissions", "history": "Made by dpipe estimate"}
+        attrs |= {"gas": record.gas} | {name: str(each) for name, each in asdict(options).items() if each is not None}
+        attrs["region"] = self.name
         if self.region:
-            maps.attrs["outline"] = shapely.to_wkt(self.region.shape.simplify(self.tiling.grid.dlon / 20), 4)
-        return maps
+            attrs["outline"] = shapely.to_wkt(self.region.shape.simplify(self.grid.dlon / 20), 4)
+        variables = {name: (DIMS, variable_of(self.mapped, name), each) for name, each in described.items()}
+        return xr.Dataset(variables, cf_coordinates(self.grid, self.periods.starts, self.periods.ends), attrs)
 
-
-class RegionPlan(MapPlan):
-    def __init__(
-        self, record: Record, region: Region | None, zones: Sequence[Region], methods: Sequence[Method],
-        options: Options, inventory: Inventory | None = None,
-    ) -> None:  # fmt: skip
-        tiling = domain_of(record, region, options, {"altitude", "albedo", *extras_of(methods)})
-        self.zones = Zones.of(tiling, region, zones)
-        super().__init__(tiling, region, methods, options, self.zones)
-        self.imprints = imprints(self.means)
-        self.inventory = inventory.on(tiling.grid) if inventory else None
-
-    def totals(self, *, with_hotspots: bool) -> Totals:
-        """Lazily."""
-        searched = self.layers if with_hotspots else []
-        filled = across_holes(self.means, self.flux)
-        return Totals(
-            self.means.seen(len(self.zones.names)),
-            [zone_sums(self.zones, each, self.flux, filled, self.inventory) for each in self.layers],
-            [self.zones.means(self.means.plain(each.wind, 2 + len(each.corrections))[:, 1:]) for each in self.methods],
-            [cautions.surface_moments(self.zones, each, self.imprints) for each in self.layers],
-            [find_hotspots(self.tiling, self.zones, each, self.imprints, self.flux) for each in searched],
-        )
+    @property
+    def totals(self) -> Any:
+        """Lazily, for `Totals.joined`."""
+        return totals_of(self.mapped, self.analysis.domain)
 
     def rows(self, totals: Totals) -> Iterator[tuple[Row, list[Row]]]:
         """Each row of the budget, and the warnings that it adds."""
-        (observed, used), periods, days = totals.seen, self.means.periods, self.tiling.record.days
-        gas, halo = self.tiling.record.gas, max(method.halo(self.options) for method in self.methods)
+        (observed, used), periods, days = np.moveaxis(totals.seen, 0, -1), self.periods, self.record.days
+        gas = self.record.gas
+        halo = max(self.analysis.operator(method).halo or method.halo(self.options) for method in self.methods)
         for z, (zone, outline) in enumerate(zip(self.zones.names, self.zones.outlines)):
             area = outline.area() if outline else 0
-            shape = outline or Region.from_box(WHOLE_CUBE, self.tiling.grid.box)
+            shape = outline or Region.from_box(WHOLE_CUBE, self.grid.box)
             pattern = errors.pattern_covariance(shape) if gas == "ch4" else np.full((2, 2), np.nan)
-            pending = _tagged(cautions.of_edge(outline, self.tiling.grid, halo) if outline else (), self.name, zone)
+            pending = _tagged(cautions.of_edge(outline, self.grid, halo) if outline else (), self.name, zone)
             for p, label in enumerate(periods.labels):
                 within, whole_year = periods.number == p, periods.ends[p] - periods.starts[p] >= 330
-                seen = within & (used[z] > 0)
+                seen = within & used[z]
                 found = cautions.of_days(days[seen], int(observed[z, within].sum()), whole_year)
                 pending += _tagged(found, self.name, zone, label)
                 for method, sums, conditions, moments in zip(
-                    self.methods, totals.sums, totals.conditions, totals.moments
+                    self.methods, totals.sums[p, :, z], totals.conditions[p, :, z], totals.moments[p]
                 ):
                     place = {"region": self.name, "zone": zone, "period": label, "method": method.name}
-                    row = budget_figures(sums[p, z], area, periods.lengths[p], len(set(periods.block[seen])))
-                    wind, shares = np.split(conditions[p, z], [2])
+                    row = budget_figures(sums, area, periods.lengths[p], len(set(periods.block[seen])))
+                    wind, shares = np.split(conditions[0] / np.where(conditions[1] > 0, conditions[1], np.nan), [2])
                     row |= errors.total_error(row, self.options.wind_error, np.sqrt(abs(wind @ pattern @ wind)))
                     found = chain(
                         cautions.of_budget(row),
                         cautions.of_holes(row, method),
                         cautions.of_background(row, gas, method),
                         cautions.of_corrections(dict(zip(method.corrections, shares)), gas) if z == 0 else (),
-                        cautions.of_surface(moments[p]) if z == 0 else (),
+                        cautions.of_surface(moments) if z == 0 else (),
                     )
                     yield place | row | {"days": int(seen.sum())}, pending + _tagged(found, *place.values())
                     pending = []
 
     def hotspot_rows(self, totals: Totals) -> Iterator[Row]:
-        for method, periods in zip(self.methods, totals.hotspots):
-            for label, spots in zip(self.means.periods.labels, periods):
+        for method, periods in zip(self.methods, totals.peaks.T):
+            for label, spots in zip(self.periods.labels, periods):
                 yield from ({"region": self.name, "period": label, "method": method.name} | spot for spot in spots)
 
 

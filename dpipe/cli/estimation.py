@@ -9,9 +9,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from dpipe.analysis.estimate import Estimate, Results
-from dpipe.analysis.mapping.maps import SIGMA_COVERS
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
+from dpipe.analysis.plan import SIGMA_COVERS
 from dpipe.cli.flags import DateFlags, EstimateFlags, RunFlags, given
 from dpipe.cli.places import located
 from dpipe.cli.terminal import say, show, show_table
@@ -61,7 +61,8 @@ class Estimation:
         """`add` may put more files beside the results, before they replace the folder's."""
         with self.folder.replacing(ESTIMATE) as draft:
             cube, flags = open_at(self.cube), self.flags
-            estimate = Estimate(cube, self.areas, flags.method or "e2", self.options, self.zones, self.inventory)
+            asked = self.areas, flags.method or "e2", self.options, self.zones, self.inventory
+            estimate = Estimate(cube, *asked, with_hotspots=True)
             results = write_results(estimate, draft, self.formats, self._provenance())
             draft.facts = {"flags": self.remembered, "made_from": self._state(cube)}
             if add:

@@ -5,7 +5,7 @@ from typing import Any
 
 import shapely
 
-from dpipe.analysis.mapping.maps import kg_per_mole
+from dpipe.analysis.maps import kg_per_mole
 from dpipe.cli.cluster import computing
 from dpipe.cli.estimation import Estimation
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags, given

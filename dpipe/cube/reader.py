@@ -80,6 +80,13 @@ class Snapshot:
     def store(self) -> Store:
         return self.census.store
 
+    def only(self, time: slice) -> "Snapshot":
+        """What a task that reads these days has to carry."""
+        first, last = (self.store.slab_of(self.first + day) for day in (time.start, time.stop - 1))
+        return Snapshot(
+            self.census.only(range(first, last + 1)), self.first + time.start, self.digests[time], self.revision
+        )
+
     def dense(self, name: str, window: Window) -> np.ndarray:
         block = self.store.read(name, self._stored(window))
         self._check_unchanged(window[0])

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,7 +79,15 @@ class Store:
         return self if root == json.loads(self.root) else Store(self.location, json.dumps(root, indent=2).encode())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"location": self.location, "root": self.root}
+        return {"location": self.location, "root": self._packed}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, root=zlib.decompress(state["root"]))
+
+    @cached_property
+    def _packed(self) -> bytes:
+        """Many tasks carry the root, which shrinks to a tenth."""
+        return zlib.compress(self.root)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:

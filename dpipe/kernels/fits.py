@@ -10,6 +10,7 @@ from dpipe.kernels import inlined, kernel
 MIN_CELLS = 30  # fewer cannot fix a background
 MAX_BINS = 10
 CELLS_PER_BIN = 15
+SURFACE_SUMS = 7
 FLAT_PRESSURE = 50.0  # Pa of standard deviation, about 4 m of terrain: below this, no slope can be fitted
 
 
@@ -56,7 +57,7 @@ def surface_sums(
     records: np.ndarray, starts: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """The count, then the weighted normal equations, for neighbour differences of `value`, altitude (m) and albedo."""
-    sums = np.zeros((len(starts) - 1, 7))
+    sums = np.zeros((len(starts) - 1, SURFACE_SUMS))
     for window in range(len(sums)):
         for record in records[starts[window] : starts[window + 1]]:
             x, z, a = value[record], altitude[record], albedo[record]

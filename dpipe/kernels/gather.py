@@ -27,14 +27,19 @@ def from_chunk(
 
 
 @kernel
-def inside(row: np.ndarray, col: np.ndarray, rows: tuple[int, int], cols: tuple[int, int]) -> np.ndarray:
-    """Indices of the records within half-open ranges of rows and columns."""
-    found = np.empty(len(row), np.int64)
-    count = 0
-    for n in range(len(row)):
-        found[count] = n
-        count += (rows[0] <= row[n]) & (row[n] < rows[1]) & (cols[0] <= col[n]) & (col[n] < cols[1])
-    return found[:count]
+def order_by(keys: np.ndarray, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable order for `count` keys from the `first`, or none if they are in order, and where each starts in it."""
+    starts, is_sorted = np.zeros(count + 1, np.int64), True
+    for n in range(len(keys)):
+        starts[np.uint32(keys[n] - first + 1)] += 1
+        is_sorted &= keys[n] >= keys[max(n - 1, 0)]
+    starts = np.cumsum(starts)
+    order, ends = np.empty(0 if is_sorted else len(keys), np.int64), starts.copy()
+    for n in range(len(order)):
+        key = np.uint32(keys[n] - first)
+        order[np.uint64(ends[key])] = n
+        ends[key] += 1
+    return order, starts
 
 
 @kernel

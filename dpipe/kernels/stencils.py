@@ -47,6 +47,15 @@ class Operator:
             merged[field, dj, di] = merged.get((field, dj, di), 0) + weight
         return cls(tuple(key[0] for key in merged), tuple(key[1:] for key in merged), np.array(list(merged.values())))
 
+    @property
+    def inputs(self) -> int:
+        """How many fields it takes."""
+        return max(self.fields) + 1
+
+    @property
+    def halo(self) -> int:
+        return int(np.abs(self.offsets).max())
+
     def __call__(self, *fields: np.ndarray) -> np.ndarray:
         shape = fields[0].shape
         total = np.zeros(shape).reshape(-1, *shape[-2:])

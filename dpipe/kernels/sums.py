@@ -1,7 +1,7 @@
-"""Sparse sums over time blocks, and the means and jackknife errors that follow from them.
+"""Sums over blocks of time, and the means and jackknife errors that follow from them.
 
-A table of sums has one row for each (block, cell) key that was seen, in float64. Its columns are the count of
-samples, the sum of their weights, each term's weighted sum, and then each term's weighted sum of squares.
+A table of sums has one row for each cell and block that was seen, in float64. Its columns are the count of samples,
+the sum of their weights, each term's weighted sum, and then the weighted sums of squares of the first few terms.
 """
 
 import numpy as np
@@ -14,77 +14,91 @@ COUNT, WEIGHT, FIRST_TERM = 0, 1, 2
 
 @kernel
 def add_samples(
-    block: np.ndarray, cell: np.ndarray, values: np.ndarray, weights: np.ndarray | None, cells: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The blocks, the cells and the table of sums, from samples' `values` (sample, term). Cells count from zero."""
-    slot, blocks, places = _slots(block, cell, cells)
-    terms = values.shape[1]
-    table = np.zeros((len(blocks), FIRST_TERM + 2 * terms))
-    for n in range(len(block)):
-        row, weight = slot[n], 1.0 if weights is None else weights[n]
-        table[row, COUNT] += 1
-        table[row, WEIGHT] += weight
-        for term in range(terms):
-            table[row, FIRST_TERM + term] += weight * values[n, term]
-            table[row, FIRST_TERM + terms + term] += weight * values[n, term] ** 2
-    return blocks, places, table
+    block: np.ndarray, day: np.ndarray, row: np.ndarray, col: np.ndarray, rows: tuple[int, int], width: int,
+    values: np.ndarray, weights: np.ndarray | None, squared: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """The block, row and column of each row of a table of sums, and the table, in order of the grid's rows.
+
+    `block` (day) numbers each day's block from zero. `values` are (term, sample), of which `squared` terms get sums
+    of squares. A sample is left out if it lies outside the half-open range of `rows` or the `width`, or if its weight
+    is NaN. With a weight of zero, it is only counted.
+    """
+    blocks, terms = block[-1] + 1, len(values)
+    kept = (row >= rows[0]) & (row < rows[1]) & (col >= 0) & (col < width)
+    if weights is not None:
+        kept &= ~np.isnan(weights)
+    starts = np.zeros(rows[1] - rows[0] + 1, np.int64)
+    for n in range(len(day)):
+        if kept[n]:
+            starts[row[n] - rows[0] + 1] += 1
+    starts = np.cumsum(starts)
+    order, ends = np.empty(starts[-1], np.uint32), starts.copy()
+    for n in range(len(day)):
+        if kept[n]:
+            order[ends[row[n] - rows[0]]] = n
+            ends[row[n] - rows[0]] += 1
+
+    # One row of the grid at a time, so that its slots stay in the cache. One that is below `first` is an earlier row's.
+    slots, slot = np.full(blocks * width, -1, np.int32), np.empty(len(order), np.uint32)
+    places, used = np.empty((3, len(order)), np.int32), 0
+    for j in range(len(starts) - 1):
+        first = used
+        for k in range(starts[j], starts[j + 1]):
+            n = order[k]
+            key = np.uint32(block[np.uint32(day[n])] * width + col[n])
+            is_new = slots[key] < first
+            slots[key] = slot[k] = used if is_new else slots[key]
+            places[0, used], places[1, used], places[2, used] = block[np.uint32(day[n])], row[n], col[n]
+            used += is_new
+
+    table = np.zeros((used, FIRST_TERM + terms + squared))
+    for k, n in enumerate(order):
+        sums, weight = slot[k], 1.0 if weights is None else weights[n]
+        table[sums, COUNT] += 1
+        if weight > 0:
+            table[sums, WEIGHT] += weight
+            for term in range(terms):
+                table[sums, FIRST_TERM + term] += weight * values[term, n]
+            for term in range(squared):
+                table[sums, FIRST_TERM + terms + term] += weight * values[term, n] ** 2
+    return places[0, :used].copy(), places[1, :used].copy(), places[2, :used].copy(), table
 
 
 @kernel
 def add_rows(
-    block: np.ndarray, cell: np.ndarray, rows: np.ndarray, cells: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Add up the rows that share a block and a cell."""
-    slot, blocks, places = _slots(block, cell, cells)
-    table = np.zeros((len(blocks), rows.shape[1]))
-    for n in range(len(block)):
-        for column in range(rows.shape[1]):
-            table[slot[n], column] += rows[n, column]
-    return blocks, places, table
+    totals: np.ndarray, by_block: np.ndarray, period: np.ndarray, block: np.ndarray, cell: np.ndarray, table: np.ndarray
+) -> None:
+    """Add a table of sums to `totals` (period, cell, column), and its weights and first terms to `by_block`.
 
-
-@kernel
-def _slots(block: np.ndarray, cell: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each record's place among the distinct (block, cell) keys, and those keys in order."""
-    first = block.min() if len(block) else 0
-    slots = np.zeros((block.max() - first + 1 if len(block) else 0, cells), np.int32)
-    for n in range(len(block)):
-        slots[block[n] - first, cell[n]] = 1
-    used = int(np.count_nonzero(slots))
-    blocks, places = np.empty(used, np.int32), np.empty(used, np.int32)
-    used = 0
-    for b in range(len(slots)):
-        for c in range(cells):
-            if slots[b, c]:
-                slots[b, c], blocks[used], places[used] = used, b + first, c
-                used += 1
-    slot = np.empty(len(block), np.int32)
-    for n in range(len(block)):
-        slot[n] = slots[block[n] - first, cell[n]]
-    return slot, blocks, places
-
-
-@kernel
-def totals(period: np.ndarray, cell: np.ndarray, table: np.ndarray, periods: int, cells: int) -> np.ndarray:
-    """The table added up over each period's blocks, as a dense (column, period, cell) array."""
-    out = np.zeros((table.shape[1], periods, cells))
+    That is (weight and terms, period, block, cell).
+    """
     for n in range(len(cell)):
+        p, b, c = np.uint32(period[n]), np.uint32(block[n]), np.uint32(cell[n])
         for column in range(table.shape[1]):
-            out[column, period[n], cell[n]] += table[n, column]
-    return out
+            totals[p, c, column] += table[n, column]
+        for column in range(len(by_block)):
+            by_block[column, p, b, c] += table[n, WEIGHT + column]
 
 
 @kernel
-def leave_one_out(
-    out: np.ndarray, period: np.ndarray, block: np.ndarray, cell: np.ndarray,
-    count: np.ndarray, total: np.ndarray, whole_count: np.ndarray, whole_total: np.ndarray,
-) -> None:  # fmt: skip
-    """In `out` (period, block, cell), which holds the whole mean, put the mean without each block that saw the cell."""
-    for n in range(len(cell)):
-        p, c = period[n], cell[n]
-        if not np.isnan(out[p, block[n], c]):
-            rest = whole_count[p, c] - count[n]
-            out[p, block[n], c] = (whole_total[p, c] - total[n]) / rest if rest else np.nan
+def leave_one_out(weights: np.ndarray, sums: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """From `weights` and weighted `sums` on (period, block, cell): the mean, and the mean without each block in turn.
+
+    They are NaN where a (period, cell) is not `wanted`. One more layer follows them, and is left for the caller.
+    """
+    periods, blocks, cells = sums.shape
+    means = np.empty((periods, blocks + 2, cells))
+    for p in range(periods):
+        weight, total = np.where(wanted[p], 0.0, np.nan), np.zeros(cells)
+        for b in range(blocks):
+            for c in range(cells):
+                weight[c] += weights[p, b, c]
+                total[c] += sums[p, b, c]
+        means[p, 0] = total / weight
+        for b in range(blocks):
+            for c in range(cells):
+                means[p, 1 + b, c] = (total[c] - sums[p, b, c]) / (weight[c] - weights[p, b, c])
+    return means
 
 
 @kernel

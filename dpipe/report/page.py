@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from dpipe.analysis.estimate import Estimate, Results
-from dpipe.analysis.mapping.maps import SIGMA_COVERS
 from dpipe.analysis.methods import ROBUST
+from dpipe.analysis.plan import SIGMA_COVERS
 from dpipe.dates import iso
 from dpipe.errors import SIMULATED
 from dpipe.report import coasts
@@ -42,7 +42,7 @@ def render(estimate: Estimate, results: Results, maps: Sequence[xr.Dataset], pro
     made_with = json.loads(record.attrs.get("dpipe_settings", "{}"))
     made_with |= made_with.pop("filters", {})
     environment = jinja2.Environment(loader=jinja2.PackageLoader("dpipe.report", "assets"), autoescape=True)
-    days = estimate.plans[0].tiling.record.days
+    days = estimate.plans[0].record.days
     return environment.get_template("page.html").render(
         title=maps[0].attrs["title"],
         dates=f"{iso(days[0])} to {iso(days[-1])}",

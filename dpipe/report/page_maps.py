@@ -15,7 +15,7 @@ from dpipe.report.figures import LOOKS, colour_limit
 
 
 def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[str, Any]:
-    grid, factor = plan.tiling.grid, 1
+    grid, factor = plan.grid, 1
     while (layers := _layers(maps, factor, allowance)) is None:
         factor = math.ceil(factor * 1.3)
     outlines = [coasts.outline_lines(each.shape, grid.box) if each else [] for each in plan.zones.outlines]
@@ -31,7 +31,7 @@ def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[st
     }
     return {
         "name": plan.name,
-        "periods": plan.means.periods.labels,
+        "periods": plan.periods.labels,
         "grid": grid.box._asdict() | shape | {"factor": factor},
         "lines": packed(
             json.dumps(

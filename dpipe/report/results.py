@@ -31,7 +31,7 @@ def write_results(estimate: Estimate, draft: Draft, formats: Sequence[Format], p
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         writes = [array for store in stores for array in store.begin()]
-    results = estimate.compute(with_hotspots=True, alongside=writes)
+    results = estimate.compute(writes)
     maps = [store.finish() for store in stores]
 
     draft.write("budget.csv", tables.csv(results.budget))

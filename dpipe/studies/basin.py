@@ -58,7 +58,7 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
     table["daily_coverage"] = rows.daily_coverage
     table["e2_change_from_k400"] = budgets["k400"].xs("e2", level="method").tg_per_year / table.e2_order4 - 1
     areas = _areas(plan)
-    shared = [(zone, years.isel(time=plan.means.periods.labels.index(period))) for zone, period in table.index]
+    shared = [(zone, years.isel(time=plan.periods.labels.index(period))) for zone, period in table.index]
     table["e2_minus_e1_shared"] = [_difference(maps, areas[zone]) for zone, maps in shared]
     table["map_correlation"] = [_correlation(maps, areas[zone]) for zone, maps in shared]
     table = table.reset_index()
@@ -77,7 +77,7 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
 
 def _areas(plan: RegionPlan) -> dict[str, np.ndarray]:
     """The m² of each cell inside each zone."""
-    zones, grid = plan.zones, plan.tiling.grid
+    zones, grid = plan.zones, plan.grid
     areas = areas_inside(grid, dict(enumerate(zones.outlines)), len(zones.names))
     return dict(zip(zones.names, areas.toarray().reshape(-1, *grid.shape)))
 

@@ -21,7 +21,7 @@ from dpipe.analysis.cells.record import Record
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.methods import METHODS
 from dpipe.analysis.options import Options
-from dpipe.analysis.plan import domain_of
+from dpipe.analysis.plan import cropped
 from dpipe.errors import DpipeWarning, InputError, choose
 from dpipe.grid import METRES_PER_DEGREE, Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
@@ -108,7 +108,7 @@ def prepare(cube: xr.Dataset, region: str, emission: float) -> Experiment:
     if not 0 < emission < np.inf:
         raise InputError(f"--emission must be above zero, not {emission}. The study also runs with nothing added.")
     area = parse_region(region)
-    record = domain_of(Record.of(cube), area, Options(), METHODS["robust"].reads).record
+    record = cropped(Record.of(cube), area, Options(), METHODS["robust"].reads)
     if max(record.grid.nx * record.grid.dlon, record.grid.ny * record.grid.dlat) > WIDEST_DOMAIN:
         raise InputError(
             f"The study is for a basin, and {area.name} with its margin is over {WIDEST_DOMAIN:.0f}° wide."

@@ -88,7 +88,7 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DpipeWarning)
         cube = through_files(scene, Path(scratch)) if scenario.endswith(THROUGH_FILES) else scene.cube()
-        results = Estimate(cube, [scene.basin], METHODS, OPTIONS.get(scenario, Options())).compute(with_hotspots=True)
+        results = Estimate(cube, [scene.basin], METHODS, OPTIONS.get(scenario, Options()), with_hotspots=True).compute()
     rows = []
     for row in results.budget.to_dict("records"):
         spots = results.hotspots[

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 import dpipe
-from dpipe.analysis.cells import tiles
 from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.options import Options
 from dpipe.dates import DateRange
@@ -15,7 +14,7 @@ from dpipe.grid import Box, Grid
 from dpipe.simulate.scene import Scene
 from dpipe.sources.inventories.file import InventoryFile
 from tests import reference
-from tests.builders import noisy_cube
+from tests.builders import cut_small, noisy_cube
 from tests.regions.test_regions import collection
 
 CUBE, INNER = noisy_cube(days=48), (10.7, 40.6, 12.6, 42.0)
@@ -61,7 +60,7 @@ def test_a_budget_and_its_errors_equal_a_brute_force_jackknife(method):
 
 
 def test_zones_add_up_over_tiles_and_what_cannot_be_estimated_is_empty(tmp_path, monkeypatch):
-    monkeypatch.setattr(tiles, "TILE", (5, 6))
+    cut_small(monkeypatch, rows=5)
     zones = {
         "west": (10.7, 40.6, 11.55, 42),
         "east": (11.55, 40.6, 12.6, 42),
@@ -110,7 +109,7 @@ def test_each_warning_comes_for_its_own_reason():
 
 def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():
     scene = Scene(emission=0, albedo_bias=15, days=200, coverage=0.9)
-    results = Estimate(scene.cube(), [scene.basin], ["e2", "gradient"], Options()).compute(with_hotspots=True)
+    results = Estimate(scene.cube(), [scene.basin], ["e2", "gradient"], Options(), with_hotspots=True).compute()
     assert results.warnings[results.warnings.kind == "albedo"].method.tolist() == ["e2"]
     assert set(results.hotspots.method) == {"e2"}
     assert results.hotspots.follows.str.contains("albedo").mean() > 0.7
@@ -119,14 +118,14 @@ def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():
 def test_hotspots_are_the_true_sources_whatever_the_tiles(monkeypatch):
     scene = Scene(layout="points", days=200, coverage=0.8, structure=0)
     cube = scene.cube()
-    found = Estimate(cube, [scene.basin], "gradient", Options()).compute(with_hotspots=True).hotspots
+    found = Estimate(cube, [scene.basin], "gradient", Options(), with_hotspots=True).compute().hotspots
     assert found.kg_per_hour.is_monotonic_decreasing and len(found) == 4
     for lon, lat, rate, _ in scene.sources:
         (spot,) = found[np.hypot(found.lon - lon, found.lat - lat) < 0.25].itertuples()
         assert (spot.kg_per_hour, spot.follows) == (pytest.approx(3600 * rate, rel=0.2), "")
-    monkeypatch.setattr(tiles, "TILE", (9, 7))
+    cut_small(monkeypatch, rows=9)
     pd.testing.assert_frame_equal(
-        Estimate(cube, [scene.basin], "gradient", Options()).compute(with_hotspots=True).hotspots, found
+        Estimate(cube, [scene.basin], "gradient", Options(), with_hotspots=True).compute().hotspots, found
     )
 
 

@@ -9,12 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dpipe
-from dpipe.analysis.cells import tiles
 from dpipe.analysis.estimate import Estimate
-from dpipe.analysis.mapping import means
 from dpipe.analysis.options import Options
 from tests import reference
-from tests.builders import noisy_cube
+from tests.builders import cut_small, noisy_cube
 
 METHODS = ["robust", "e2", "e1", "gradient"]
 CUBE = noisy_cube()
@@ -49,12 +47,11 @@ def test_e1_and_e2_equal_eager_numpy(order, background):
 @settings(max_examples=12)
 @given(
     st.tuples(st.integers(9, 45), st.integers(1, 14), st.integers(1, 17)),
-    st.tuples(st.integers(4, 14), st.integers(4, 17)),
+    st.integers(1, 14),
 )
-def test_any_chunks_and_tiles_give_the_same_maps(whole, chunks, tile):
+def test_any_chunks_and_tiles_give_the_same_maps(whole, chunks, rows):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tiles, "TILE", tile)
-        patch.setattr(means, "FAN_IN", 2)
+        cut_small(patch, rows)
         maps = dpipe.emissions(CUBE.chunk(dict(zip(CUBE.xch4.dims, chunks))), method=METHODS).compute()
     assert_same_maps(maps, whole)
 
@@ -90,11 +87,9 @@ def test_building_reads_nothing_and_one_pass_serves_every_region_method_and_peri
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a graph was computed")):
         dpipe.divergence(dpipe.flux(cube))
         dpipe.emissions(cube, method=METHODS, period="month")
-        estimate = Estimate(cube, ["11,41,12,42", "10.5,40.5,11,41"], METHODS, Options("month"))
+        estimate = Estimate(cube, ["11,41,12,42", "10.5,40.5,11,41"], METHODS, Options("month"), with_hotspots=True)
     assert not reads
-    estimate.compute(
-        with_hotspots=True, alongside=[each.data for plan in estimate.plans for each in plan.maps.values()]
-    )
+    estimate.compute([each.data for plan in estimate.plans for each in plan.maps.values()])
     assert sorted(reads) == [(n, 0, 0) for n in range(4)]
 
 
@@ -240,7 +235,7 @@ def test_a_global_field_has_no_seam_and_no_trace_of_its_tiles(monkeypatch):
     assert_close(
         dpipe.emissions(GLOBE, background="none").emission_e2[0], reference.emission(GLOBE, "e2", background="none")
     )
-    monkeypatch.setattr(tiles, "TILE", (11, 100))
+    cut_small(monkeypatch, rows=11)
     turned = GLOBE.roll(lon=180).chunk(lat=7, lon=77)
     assert_same_maps(dpipe.emissions(turned, method=METHODS).compute().roll(lon=180), maps)
 

@@ -1,1 +1,1 @@
-"""Any Dataset as sparse tables of observed cells, in the slabs and tiles that tasks work on."""
+"""Any Dataset as a dask array whose chunks hold only the observed cells."""

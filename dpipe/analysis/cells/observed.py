@@ -1,10 +1,10 @@
-"""Each chunk of a record as a sparse table of its observed cells, since most of a cube is unobserved.
+"""A record as one dask array of its observed cells.
 
-A cube's own arrays are read straight into such tables. Any others are cut down to them as soon as they are computed.
+A cube's own arrays are read straight into tables of them. Any others are cut down as soon as they are computed.
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dpipe.analysis.graphs import assemble
+from dpipe.analysis.cells.sparse import Cells, Extent, Part, Sparse, by_slab, joined, shared, where
+from dpipe.analysis.cells.tiles import OBJECTS, from_calls, rechunked, sizes, spans
 from dpipe.kernels.gather import finite_cells
 
-Observed = dict[str, np.ndarray]  # `day`, `row`, `col`, and the record's arrays at those cells
+OBSERVED = "observed"  # the table's name. Its columns are the record's arrays.
 
 
 @dataclass(frozen=True)
@@ -38,30 +39,60 @@ class Stored:
     def moved(self, *steps: int) -> "Stored":
         return replace(self, origin=tuple(np.add(self.origin, steps).tolist()))
 
-    def windows(self, axis: int, sizes: tuple[int, ...]) -> list[slice]:
-        """Where a record's chunks lie along an axis of the cube. Past the last column comes the first."""
-        starts = (self.origin[axis] + np.cumsum((0, *sizes[:-1]))) % self.variables["value"].shape[axis]
-        return [slice(start, start + size) for start, size in zip(starts.tolist(), sizes)]
+    def window(self, extent: Extent) -> tuple[slice, ...]:
+        """Where part of a chunk of the record lies in the cube. Past the last column comes the first."""
+        starts = np.add(self.origin, [span.start for span in extent]) % self.variables["value"].shape
+        return tuple(slice(start, start + len(span)) for start, span in zip(starts.tolist(), extent))
 
 
-def observed_blocks(arrays: Mapping[str, da.Array], stored: Stored | None, reading: int) -> da.Array:
-    """One `Observed` for each chunk, with places counted from the chunk's corner. A cube is read for each `reading`."""
-    roles = tuple(arrays)
+def observed_cells(
+    arrays: Mapping[str, da.Array], stored: Stored | None, slabs: Sequence[range], bands: Sequence[range], waits: bool
+) -> da.Array:
+    """(time, lat, lon) in `Sparse` chunks of a slab and a band. If one `waits` for others, it may go to disk."""
+    roles, value = tuple(arrays), arrays["value"]
+    chunks = [spans(axis) for axis in value.chunks]
     if stored is None:
-        meta = np.empty((0, 0, 0), object)
-        return da.map_blocks(partial(_cut, roles), *arrays.values(), chunks=(1, 1, 1), meta=meta, token="observed")
-    names = [stored.variables[role].name for role in roles]
-    read = partial(_read, roles, partial(stored.variables["value"].snapshot.cells, names))
-    windows = itertools.product(*(stored.windows(axis, sizes) for axis, sizes in enumerate(arrays["value"].chunks)))
-    calls = {index: (read, window) for index, window in zip(np.ndindex(arrays["value"].numblocks), windows)}
-    return assemble("observed", (reading, {role: array.name for role, array in arrays.items()}), calls, [])
+        cut = partial(_cut, roles, value.chunks, slabs)
+        return rechunked(da.map_blocks(cut, *arrays.values(), meta=OBJECTS, token="observed"), slabs, bands)
+    snapshot, names = stored.variables["value"].snapshot, [stored.variables[role].name for role in roles]
+    calls = []
+    for days in slabs:
+        own = snapshot.only(slice(stored.origin[0] + days.start, stored.origin[0] + days.stop))
+        within = stored.moved(-stored.origin[0] - days.start, 0, 0)
+        for rows in bands:
+            extent = Extent(days, rows, range(value.shape[2]))
+            pieces = [[part for each in axis if (part := shared(each, span))] for axis, span in zip(chunks, extent)]
+            windows = {(piece := Extent(*each)): within.window(piece) for each in itertools.product(*pieces)}
+            calls.append(partial(_read, roles, partial(own.cells, names), windows, extent, waits=waits))
+    identity = {role: array.name for role, array in arrays.items()}, waits
+    return from_calls("read", identity, calls, (*sizes(slabs, bands), value.shape[2:]))
 
 
-def picked(cells: Observed, numbers: np.ndarray) -> Observed:
-    """The cells with these ascending numbers, not copied if that is all of them."""
-    if len(numbers) == len(cells["day"]):
-        return cells
-    return {name: column.take(numbers, axis=0) for name, column in cells.items()}
+def _read(
+    roles: Sequence[str], read: Callable[..., Any], windows: Mapping[Extent, Any], extent: Extent, *, waits: bool
+) -> Sparse:
+    parts = []
+    for rows, pieces in itertools.groupby(sorted(windows, key=lambda piece: piece.rows.start), lambda each: each.rows):
+        cells = joined(_table(roles, piece, *read(windows[piece])) for piece in pieces)
+        parts.append(Part.of(OBSERVED, extent._replace(rows=rows), cells, waits=waits))
+    return Sparse(extent, parts)
+
+
+def _cut(
+    roles: Sequence[str], chunks: Any, slabs: Sequence[range], *blocks: np.ndarray, block_id: Any = None
+) -> Sparse:
+    extent = Extent(*(spans(axis)[number] for axis, number in zip(chunks, block_id)))
+    first = np.ascontiguousarray(blocks[0], np.float32 if blocks[0].dtype == np.float32 else np.float64)
+    flat, places = finite_cells(first, (0, 0, 0), first.shape, np.ones(len(first), bool))
+    values = [each.take(flat) if each.flags.c_contiguous else each[*places] for each in blocks]
+    return Sparse(extent, by_slab(OBSERVED, extent, _table(roles, extent, places, values), slabs))
+
+
+def _table(roles: Sequence[str], extent: Extent, places: np.ndarray, values: Any) -> Cells:
+    """From `places` that count from the extent's corner."""
+    cells = {axis: each + span.start for axis, each, span in zip(("day", "row", "col"), places, extent)}
+    cells |= zip(roles, values)
+    return where(cells, cells["dry_pressure"] > 0) if "dry_pressure" in cells else cells
 
 
 def _box_behind(array: da.Array) -> tuple[Any, tuple[int, ...]] | None:
@@ -88,18 +119,3 @@ def _origin(array: da.Array, source: Any, shape: tuple[int, ...]) -> tuple[int, 
             return None
         origin.append(int(first[0, 0, 0]))
     return tuple(origin)
-
-
-def _read(roles: tuple[str, ...], cells: Callable[..., Any], window: tuple[slice, ...]) -> Observed:
-    return _table(roles, *cells(window))
-
-
-def _cut(roles: tuple[str, ...], *blocks: np.ndarray) -> Observed:
-    first = np.ascontiguousarray(blocks[0], np.float32 if blocks[0].dtype == np.float32 else np.float64)
-    flat, places = finite_cells(first, (0, 0, 0), first.shape, np.ones(len(first), bool))
-    return _table(roles, places, [each.take(flat) if each.flags.c_contiguous else each[*places] for each in blocks])
-
-
-def _table(roles: tuple[str, ...], places: np.ndarray, values: Any) -> Observed:
-    cells = dict(zip(("day", "row", "col", *roles), (*places, *values)))
-    return picked(cells, np.flatnonzero(cells["dry_pressure"] > 0)) if "dry_pressure" in cells else cells

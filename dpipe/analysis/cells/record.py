@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dpipe.analysis.cells.observed import Stored
+from dpipe.analysis.cells.tiles import SLAB
 from dpipe.dates import DateRange, iso
 from dpipe.errors import InputError, choose, listing
 from dpipe.grid import Box, Grid
@@ -16,7 +17,6 @@ from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.units import factor
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
-SLAB = 32  # days that one task works on
 # Read only by the analyses that use them.
 EXTRAS = ("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed")
 _AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
@@ -79,9 +79,7 @@ class Record:
             for name, array in self.arrays.items()
             if name in extras or name not in EXTRAS
         }
-        chunks = arrays["value"].chunks
-        short = tuple(min(SLAB, length - start) for length in chunks[0] for start in range(0, length, SLAB))
-        arrays = {name: array.rechunk((short, *chunks[1:])) for name, array in arrays.items()}
+        arrays = {name: array.rechunk(arrays["value"].chunks, method="tasks") for name, array in arrays.items()}
         stored = self.stored and self.stored.moved(time.start, rows.start, cols.start)
         return replace(self, grid=self.grid.window(rows, cols), days=self.days[time], arrays=arrays, stored=stored)
 

@@ -1,110 +1,146 @@
-"""The slabs of days and tiles of cells that tasks work on.
+"""How a job is cut up. A task takes some days of a band of latitude, and works through it a tile at a time.
 
-A task gathers the observed cells of its own tile and halo from the chunks that hold them, however the cube is chunked.
+Bands follow the size of the job and of the cluster. They and their tiles span the grid's whole width, so a halo
+comes only from north and south. No result depends on either.
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.base import tokenize
+from dask.task_spec import Task
 
-from dpipe.analysis.cells.observed import Observed, observed_blocks, picked
-from dpipe.analysis.cells.record import SLAB, Record
-from dpipe.kernels.gather import inside
+from dpipe import engine
+from dpipe.analysis.cells.sparse import Cells, where
+from dpipe.grid import Grid
 
-TILE = (180, 360)
-WIDEST_HALO = 4
+SLAB = 32  # days, as in a cube's chunks
+TASK_CELLS = 52_000_000  # days × cells, at the most: a slab of the globe at 0.2°
+TILE_CELLS = 65_000
+TILE_HALOS = 6  # a tile is at least so many halos high
+LEAST_ROWS = 8
+OBJECTS = np.empty((0, 0, 0), object)  # what dask is told of chunks that are no arrays
 
 
 @dataclass(frozen=True)
 class Tile:
-    rows: range
-    cols: range  # on a periodic grid, a halo's may pass either end
+    rows: range  # a halo's may pass the grid's edges
+    cols: range
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.cols)
 
-    @property
-    def slices(self) -> tuple[slice, slice]:
-        return slice(self.rows.start, self.rows.stop), slice(self.cols.start, self.cols.stop)
-
-    def holding(self, cells: Observed) -> Observed:
-        """Those of the cells that lie in the tile."""
-        rows, cols = ((span.start, span.stop) for span in (self.rows, self.cols))
-        return picked(cells, inside(cells["row"], cells["col"], rows, cols))
-
     def padded(self, halo: int) -> "Tile":
-        return Tile(
-            range(self.rows.start - halo, self.rows.stop + halo), range(self.cols.start - halo, self.cols.stop + halo)
-        )
+        return Tile(*(range(span.start - halo, span.stop + halo) for span in (self.rows, self.cols)))
+
+    def holding(self, cells: Cells) -> Cells:
+        """Those of the cells that lie in the tile."""
+        row, col, rows, cols = cells["row"], cells["col"], self.rows, self.cols
+        return where(cells, (row >= rows.start) & (row < rows.stop) & (col >= cols.start) & (col < cols.stop))
+
+    def places(self, cells: Cells) -> np.ndarray:
+        """The cells' flat places in the tile."""
+        return (cells["row"] - self.rows.start) * len(self.cols) + (cells["col"] - self.cols.start)
 
 
-class Tiling:
-    def __init__(self, record: Record, reading: int = 1) -> None:
-        self.record, self.grid = record, record.grid
-        arrays = record.arrays
-        self.blocks = observed_blocks(arrays, record.stored, reading)
-        self._edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays["value"].chunks]
-        self.slabs = _joined_up(self._edges[0], SLAB)
-        self.chunks = tuple(_even(size, most) for size, most in zip(self.grid.shape, TILE))
-        rows, cols = (
-            [range(*ends) for ends in itertools.pairwise(np.cumsum((0, *sizes)).tolist())] for sizes in self.chunks
-        )
-        self.tiles = {(j, i): Tile(rows[j], cols[i]) for j in range(len(rows)) for i in range(len(cols))}
-
-    def read_again(self) -> "Tiling":
-        """For another pass over a cube, so that its chunks need not be held in memory between the two."""
-        return Tiling(self.record, reading=2)
-
-    def slabs_of(self, days: range) -> list[int]:
-        return [t for t, slab in enumerate(self.slabs) if slab.start < days.stop and slab.stop > days.start]
-
-    def gather(self, days: range, tile: Tile) -> Task:
-        """A task for a slab and tile's observations. Days count from the slab's start, and cells from the grid's."""
-        turns = (-self.grid.nx, 0, self.grid.nx) if self.grid.periodic else (0,)
-        cols = [part for turn in turns for part in self._reaching(2, tile.cols, turn)]
-        parts = list(itertools.product(self._reaching(0, days), self._reaching(1, tile.rows), cols))
-        origins = [(t[1] - days.start, y[1], x[1]) for t, y, x in parts]
-        blocks = [TaskRef((self.blocks.name, t[0], y[0], x[0])) for t, y, x in parts]
-        return Task(None, partial(_gathered, origins, tile), *blocks)
-
-    def _reaching(self, axis: int, span: range, shift: int = 0) -> Iterator[tuple[int, int]]:
-        """The number and start of each chunk along an axis that overlaps the span."""
-        edges = self._edges[axis]
-        first = max(int(np.searchsorted(edges, span.start - shift, side="right")) - 1, 0)
-        for number in range(first, len(edges) - 1):
-            if edges[number] + shift >= span.stop:
-                return
-            yield number, edges[number] + shift
+def tiles_of(band: range, grid: Grid, halo: int) -> list[Tile]:
+    height = max(TILE_CELLS // grid.nx, TILE_HALOS * halo, LEAST_ROWS)
+    return [Tile(rows, range(grid.nx)) for rows in engine.in_runs(band, math.ceil(len(band) / -(len(band) // -height)))]
 
 
-def _gathered(origins: list[tuple[int, int, int]], tile: Tile, *blocks: Observed) -> Observed:
-    parts = []
-    for (day, row, col), cells in zip(origins, blocks):
-        bounds = (tile.rows.start - row, tile.rows.stop - row), (tile.cols.start - col, tile.cols.stop - col)
-        part = picked(cells, inside(cells["row"], cells["col"], *bounds))
-        parts.append(part | {"day": part["day"] + day, "row": part["row"] + row, "col": part["col"] + col})
-    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def wrapped(cells: Cells, grid: Grid, halo: int) -> list[Cells]:
+    """The cells and, on a grid round the globe, those near each end again beyond the other."""
+    if not (grid.periodic and halo):
+        return [cells]
+    east, west = where(cells, cells["col"] < halo), where(cells, cells["col"] >= grid.nx - halo)
+    return [cells, east | {"col": east["col"] + grid.nx}, west | {"col": west["col"] - grid.nx}]
 
 
-def _joined_up(edges: list[int], most: int) -> list[range]:
-    """Runs of whole chunks, each no longer than `most`."""
-    runs = [range(0)]
-    for start, stop in itertools.pairwise(edges):
-        if stop - runs[-1].start <= most:
-            runs[-1] = range(runs[-1].start, stop)
-        else:
-            runs.append(range(start, stop))
+def slabs_of(chunks: Sequence[int], grid: Grid) -> list[range]:
+    """Runs of days that end where the record's chunks do, if they can. A small region's are longer than SLAB."""
+    most = max(SLAB, min(SLAB * TILE_CELLS // (grid.ny * grid.nx), sum(chunks) // engine.threads()))
+    return runs_of((piece for days in spans(chunks) for piece in engine.in_runs(days, most)), most)
+
+
+def groups_of(periods: int, grid: Grid) -> list[range]:
+    """Runs of periods that are mapped together, which a small region's are."""
+    return engine.in_runs(range(periods), max(TILE_CELLS // (grid.ny * grid.nx), 1))
+
+
+def bands_of(grid: Grid, runs: Sequence[range], halo: int) -> list[range]:
+    """Enough that no task is too large and that every thread has one, given the `runs` of days. Each holds a halo."""
+    longest, days = max(map(len, runs)), sum(map(len, runs))
+    count = max(math.ceil(longest * grid.ny * grid.nx / TASK_CELLS), round(engine.threads() * longest / days))
+    height = max(math.ceil(grid.ny / count), TILE_CELLS // grid.nx, halo, LEAST_ROWS)
+    while 0 < grid.ny % height < halo and height < grid.ny:
+        height += 1
+    return engine.in_runs(range(grid.ny), height)
+
+
+def spans(sizes: Iterable[int]) -> list[range]:
+    return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+
+
+def runs_of(pieces: Iterable[range], most: int) -> list[range]:
+    """Consecutive pieces, joined as long as they come to no more than `most`."""
+    runs: list[range] = []
+    for piece in pieces:
+        if runs and piece.stop - runs[-1].start <= most:
+            piece = range(runs.pop().start, piece.stop)
+        runs.append(piece)
     return runs
 
 
-def _even(size: int, most: int) -> tuple[int, ...]:
-    """Equal chunks. A remainder too thin to give a halo joins the last."""
-    count, rest = divmod(size, most)
-    if count and rest < WIDEST_HALO:
-        return (most,) * (count - 1) + (most + rest,)
-    return (most,) * count + (rest,)
+def sizes(*axes: Sequence[range]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(map(len, axis)) for axis in axes)
+
+
+def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) -> da.Array:
+    """In one step, since dask's guard against large chunks counts the cells that a sparse one lacks."""
+    return array.rechunk((*sizes(runs, bands), -1), method="tasks", threshold=math.inf)
+
+
+def over_bands(
+    function: Callable[..., Any], bands: Sequence[range], inputs: Mapping[str, da.Array], halos: Mapping[str, int],
+    chunks: Sequence[Any],
+) -> da.Array:  # fmt: skip
+    """`function(band, **inputs)` for each chunk. Inputs with `halos` come with so many rows of their neighbours."""
+    return da.map_overlap(
+        partial(_on_band, function, bands, tuple(inputs)),
+        *inputs.values(),
+        depth=[{1: halos.get(name, 0) * (len(bands) > 1)} for name in inputs],
+        boundary="none",
+        trim=False,
+        align_arrays=False,
+        allow_rechunk=False,
+        chunks=chunks,
+        meta=OBJECTS,
+        token=getattr(function, "func", function).__name__.strip("_"),
+    )
+
+
+def from_calls(label: str, identity: Any, calls: Iterable[Callable[[], Any]], chunks: Sequence[Any]) -> da.Array:
+    """An array with a call for each chunk, so that a task carries only what it needs itself."""
+    name = f"{label}-{tokenize(identity, chunks)}"
+    keys = ((name, *index) for index in np.ndindex(*map(len, chunks)))
+    return da.Array({key: Task(key, call) for key, call in zip(keys, calls)}, name, chunks, meta=OBJECTS)
+
+
+def boxed(value: object) -> np.ndarray:
+    """Any value as a chunk of one element."""
+    chunk = np.empty((1, 1, 1), object)
+    chunk[0, 0, 0] = value
+    return chunk
+
+
+def _on_band(
+    function: Callable[..., Any], bands: Sequence[range], names: Sequence[str], *chunks: Any, block_id: Any = None
+) -> Any:
+    return function(bands[block_id[1]], **dict(zip(names, chunks)))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpipe.analysis.cells.observed import Observed
+from dpipe.analysis.cells.sparse import Cells
 from dpipe.kernels.gather import adjacent
 
 # The variance that a cell's pixels share, such as a day's structure, ÷ that of the noise in a cell that they just fill.
@@ -13,7 +13,7 @@ SHARED_VARIANCE = 3
 EAST, NORTH = 0, 1  # from a face's first cell to its second
 
 
-def variance_of(cells: Observed) -> np.ndarray:
+def variance_of(cells: Cells) -> np.ndarray:
     """Each cell's relative variance. Its noise falls as its pixels' area grows."""
     weight = cells.get("weight", np.ones(len(cells["day"])))
     return 1 / np.fmax(weight, 1e-9, dtype=float) + SHARED_VARIANCE
@@ -21,12 +21,12 @@ def variance_of(cells: Observed) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Faces:
-    cells: Observed
+    cells: Cells
     first: np.ndarray  # the number of each face's western or southern cell
     second: np.ndarray
 
     @cached_property
-    def places(self) -> Observed:
+    def places(self) -> Cells:
         return {name: self.cells[name].take(self.first) for name in ("day", "row", "col")}
 
     @cached_property
@@ -53,7 +53,7 @@ class Faces:
 class Neighbours:
     """Which observed cell lies beside which, on the same day."""
 
-    def __init__(self, cells: Observed, periodic_width: int = 0) -> None:
+    def __init__(self, cells: Cells, periodic_width: int = 0) -> None:
         self.cells, self._beside = cells, adjacent(cells["day"], cells["row"], cells["col"], periodic_width)
         self.fill = np.nan_to_num(np.minimum(cells.get("weight", np.ones(len(cells["day"]))), 1))
         self._fills = np.append(self.fill, np.float32(0))  # the last is for no neighbour

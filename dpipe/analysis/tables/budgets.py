@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
-from dpipe.analysis.mapping.sums import LAYERS, REPLICATES, VARIANCE, WHOLE
-from dpipe.analysis.tables.zones import Zones
+from dpipe.analysis.maps import LAYERS, REPLICATES, VARIANCE, WHOLE
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.kernels.sums import jackknife
 
@@ -23,11 +21,20 @@ MAPPED, ESTIMATED, WITH_VARIANCE, AREA_DAYS, MOLES, IN_HOLES, LISTED = range(LAY
 
 
 def zone_sums(
-    zones: Zones, layers: da.Array, flux: da.Array, filled: da.Array, inventory: np.ndarray | None
-) -> da.Array:
-    """(period, zone, LISTED + 1). `filled` is the map that `across_holes` gives."""
-    listed = [] if inventory is None else [da.from_array(inventory[None, None], (1, 1, *layers.chunks[2:]))]
-    return zones.summed("budget", _sum_tile, (len(zones.names), LISTED + 1), layers, flux, filled, *listed)
+    areas: csr_array, layers: np.ndarray, flux: np.ndarray, filled: np.ndarray, inventory: np.ndarray
+) -> np.ndarray:
+    """(period, zone, LISTED + 1), from `areas` (zone, cell) and maps on (period, layer, cell).
+
+    `flux` is as `Means` has it, and `filled` is the map with its small holes filled.
+    """
+    sums = np.zeros((len(layers), areas.shape[0], LISTED + 1))
+    for period, (maps, days, column) in enumerate(zip(layers, flux[:, 0], flux[:, 3])):
+        estimated, with_variance = ~np.isnan(maps[WHOLE]), ~np.isnan(maps[WHOLE] + maps[VARIANCE])
+        moles, in_holes = np.nan_to_num(column) * estimated, np.nan_to_num(filled[period, 0]) * ~estimated
+        extras = [np.ones(len(days)), estimated, with_variance, days, moles, in_holes, inventory * estimated]
+        sums[period] = np.hstack([areas @ np.where(np.isnan(maps), 0, maps).T, areas @ np.column_stack(extras)])
+        sums[period, :, VARIANCE] = areas.power(2) @ np.where(with_variance, maps[VARIANCE], 0)
+    return sums
 
 
 def budget_figures(sums: np.ndarray, outline_area: float, length: int, blocks_seen: int) -> dict[str, Any]:
@@ -52,22 +59,3 @@ def budget_figures(sums: np.ndarray, outline_area: float, length: int, blocks_se
         "in_holes": sums[IN_HOLES] * TG_PER_YEAR,  # likewise
         INVENTORY: sums[LISTED] * TG_PER_YEAR if estimated else np.nan,
     }
-
-
-def _sum_tile(
-    weights: csr_array, layers: np.ndarray, flux: np.ndarray, filled: np.ndarray, inventory: np.ndarray | None = None
-) -> np.ndarray:
-    touched = np.flatnonzero(np.bincount(weights.indices, minlength=1))
-    weights = weights[:, touched]
-    sums = np.zeros((len(layers), weights.shape[0], LISTED + 1))
-    for period, (maps, days, column) in enumerate(zip(layers, flux[:, 0], flux[:, 3])):
-        cells = maps.reshape(LAYERS, -1).T[touched]
-        estimated, with_variance = ~np.isnan(cells[:, WHOLE]), ~np.isnan(cells[:, WHOLE] + cells[:, VARIANCE])
-        cells[np.isnan(cells)] = 0
-        listed = np.zeros(len(touched)) if inventory is None else inventory.reshape(-1)[touched] * estimated
-        seen, moles = days.reshape(-1)[touched], np.nan_to_num(column.reshape(-1)[touched]) * estimated
-        in_holes = np.nan_to_num(filled[period].reshape(-1)[touched]) * ~estimated
-        extras = np.column_stack([np.ones(len(touched)), estimated, with_variance, seen, moles, in_holes, listed])
-        sums[period] = np.hstack([weights @ cells, weights @ extras])
-        sums[period, :, VARIANCE] = weights.power(2) @ (cells[:, VARIANCE] * with_variance)
-    return sums

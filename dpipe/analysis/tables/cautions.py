@@ -3,18 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from scipy.sparse import csr_array
 
-from dpipe.analysis.mapping.maps import IMPRINTS
-from dpipe.analysis.mapping.sums import WHOLE
 from dpipe.analysis.methods import Method
 from dpipe.analysis.periods import SEASONS, seasons
-from dpipe.analysis.tables.zones import Zones, region_cells
+from dpipe.analysis.tables.peaks import IMPRINTS
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid
-from dpipe.kernels.correlation import correlation, moments
+from dpipe.kernels.correlation import correlation
 from dpipe.kernels.fits import MIN_CELLS
 from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.regions.region import Region
@@ -124,13 +120,3 @@ def of_surface(sums: np.ndarray) -> Iterator[Caution]:
                 name,
                 f"The map correlates with {name} (r = {strongest:.2f}), so part of it may be a bias of the retrieval.",
             )
-
-
-def surface_moments(zones: Zones, layers: da.Array, imprints: da.Array) -> da.Array:
-    """(period, imprint, 6): the sums from which a region's map is correlated with its surface."""
-    return zones.summed("moments", _tile_moments, (len(IMPRINTS), 6), layers, imprints)
-
-
-def _tile_moments(weights: csr_array, layers: np.ndarray, imprints: np.ndarray) -> np.ndarray:
-    emission, cells = layers[:, WHOLE].reshape(len(layers), 1, -1), region_cells(weights)
-    return moments(emission[..., cells], imprints.reshape(*imprints.shape[:2], -1)[..., cells])

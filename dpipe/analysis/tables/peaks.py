@@ -1,20 +1,20 @@
 """The local maxima of one tile of an emission map, and how likely noise is to give each."""
 
 import itertools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.sparse import csr_array
 from scipy.special import stdtr
 
-from dpipe.analysis.cells.tiles import WIDEST_HALO, Tile
-from dpipe.analysis.mapping.maps import IMPRINTS
-from dpipe.analysis.mapping.sums import REPLICATES, VARIANCE, WHOLE
-from dpipe.analysis.tables.zones import region_cells
+from dpipe.analysis.cells.tiles import Tile
+from dpipe.analysis.maps import REPLICATES, VARIANCE, WHOLE
 from dpipe.kernels.correlation import correlation, moments
 from dpipe.kernels.sums import jackknife
 
+IMPRINTS = ("terrain", "albedo", "terrain", "albedo")  # what each layer of the imprints stems from
+PEAK_HALO = 4  # cells round a summit that its tests look at
 FOOTPRINT = 2  # cells on each side of a peak, over which the stencils spread a point source
 FOLLOWS = 0.7  # correlation with terrain or albedo, in the cells round a peak, at which it is flagged
 _SMOOTHING = np.outer([1, 2, 1], [1, 2, 1]) / 16
@@ -30,27 +30,22 @@ class Peak(NamedTuple):
     follows: str
 
 
-class Candidates(NamedTuple):
+@dataclass(frozen=True)
+class Candidates:
     tested: int  # cells
     peaks: list[Peak]  # those that might be significant
 
-
-def candidates(tile: Tile, weights: csr_array, *blocks: np.ndarray) -> list[Candidates]:
-    """For each period of the blocks of emission layers, imprints and days, which may lack their halos."""
-    row, col = (each + WIDEST_HALO for each in np.divmod(region_cells(weights), len(tile.cols)))
-    padded = tile.padded(WIDEST_HALO)
-    return [_in_period(padded, row, col, *period) for period in zip(*(_filled_to(padded, each) for each in blocks))]
+    def __add__(self, other: "Candidates") -> "Candidates":
+        return Candidates(self.tested + other.tested, self.peaks + other.peaks)
 
 
-def _filled_to(tile: Tile, block: np.ndarray) -> np.ndarray:
-    lacking = [((wanted - held) // 2,) * 2 for wanted, held in zip(tile.shape, block.shape[2:])]
-    return np.pad(block, [(0, 0), (0, 0), *lacking], constant_values=np.nan) if np.any(lacking) else block
-
-
-def _in_period(
-    tile: Tile, row: np.ndarray, col: np.ndarray, maps: np.ndarray, imprints: np.ndarray, days: np.ndarray
+def candidates(
+    tile: Tile, cells: tuple[np.ndarray, np.ndarray] | None, maps: np.ndarray, imprints: np.ndarray, days: np.ndarray
 ) -> Candidates:
-    tested, tops = _summits(maps[WHOLE], row, col)
+    """Among the rows and columns of some `cells`, of one period's layers on a tile that reaches PEAK_HALO past them."""
+    if cells is None:
+        return Candidates(0, [])
+    tested, tops = _summits(maps[WHOLE], *cells)
     blocks = sliding_window_view(maps[:VARIANCE], (3, 3), axis=(1, 2))[:, tops[0] - 1, tops[1] - 1]
     down, across = np.divmod(blocks[WHOLE].reshape(-1, 9).argmax(axis=1), 3)
     cores = tops[0] + down - 1, tops[1] + across - 1  # the map's own strongest cell at each summit

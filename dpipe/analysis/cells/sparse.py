@@ -1,0 +1,135 @@
+"""The chunk type of the analysis's dask arrays, since only a few percent of a cube is observed.
+
+A `Sparse` stands for a box of (time, lat, lon), and holds named tables of the cells in it. It can be sliced and
+concatenated like an array, which is all that dask's `rechunk` and `map_overlap` ask. Neither copies a cell.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dpipe.analysis.cells.scratch import OnDisk, put_aside, row_bytes
+from dpipe.kernels.gather import order_by
+from dpipe.storage import StorageError
+
+Cells = dict[str, np.ndarray]  # a table: `day`, `row` and `col` in the whole record, and values at those places
+
+
+class Extent(NamedTuple):
+    days: range
+    rows: range
+    cols: range
+
+
+@dataclass(frozen=True)
+class Part:
+    """What lies within an extent, of a table that is in order of rows."""
+
+    name: str
+    extent: Extent
+    columns: dict[str, np.ndarray | OnDisk]
+    starts: np.ndarray  # in the table, of each of the extent's rows and of the next
+    has_other_days: bool = False
+
+    @classmethod
+    def of(cls, name: str, extent: Extent, cells: Cells, *, waits: bool = True) -> "Part":
+        """One that `waits` for other tasks may be kept on disk."""
+        order, starts = order_by(cells["row"], extent.rows.start, len(extent.rows))
+        ordered = {key: each.take(order, axis=0) if len(order) else each for key, each in cells.items()}
+        return cls(name, extent, {key: put_aside(each) if waits else each for key, each in ordered.items()}, starts)
+
+    def within(self, days: range, rows: range) -> "Part | None":
+        days, rows = shared(days, self.extent.days), shared(rows, self.extent.rows)
+        if not (days and rows):
+            return None
+        starts = self.starts[rows.start - self.extent.rows.start :][: len(rows) + 1]
+        has_other_days = self.has_other_days or days != self.extent.days
+        return Part(self.name, Extent(days, rows, self.extent.cols), self.columns, starts, has_other_days)
+
+    @property
+    def length(self) -> int:
+        return int(self.starts[-1] - self.starts[0])
+
+    def read(self) -> Cells:
+        cells = {key: each[self.starts[0] : self.starts[-1]] for key, each in self.columns.items()}
+        return on_days(cells, self.extent.days) if self.has_other_days else cells
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the extent's cells travel to another worker."""
+        return _arrived, (self.name, self.extent, self.read())
+
+
+def _arrived(name: str, extent: Extent, cells: Cells) -> Part:
+    try:
+        return Part.of(name, extent, cells)
+    except StorageError:  # dask would retry a failed transfer for ever. The next task reports the full disk.
+        return Part.of(name, extent, cells, waits=False)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    extent: Extent
+    parts: Sequence[Part]
+    ndim, dtype = 3, np.dtype(object)
+
+    def tables(self, name: str, rows: range, days: range | None = None) -> Iterator[Cells]:
+        """The cells in some rows, a part at a time."""
+        return (part.read() for part in self._within(name, rows, days))
+
+    def count(self, name: str, rows: range, days: range | None = None) -> int:
+        """How many cells `tables` has to read."""
+        return sum(part.length for part in self._within(name, rows, days))
+
+    def _within(self, name: str, rows: range, days: range | None) -> Iterator[Part]:
+        parts = (part.within(days or self.extent.days, rows) for part in self.parts if part.name == name)
+        return (part for part in parts if part is not None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.extent))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> "Sparse":
+        extent = Extent(*(span[part] for span, part in zip(self.extent, index, strict=True)))
+        if extent.cols != self.extent.cols:
+            raise NotImplementedError("Sparse chunks are cut by time and latitude alone.")
+        return Sparse(extent, [kept for part in self.parts if (kept := part.within(extent.days, extent.rows))])
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> "Sparse":
+        if function is not np.concatenate:
+            return NotImplemented
+        chunks = arguments[0]
+        spans = (range(first.start, last.stop) for first, last in zip(chunks[0].extent, chunks[-1].extent))
+        return replace(self, extent=Extent(*spans), parts=[part for chunk in chunks for part in chunk.parts])
+
+    def __sizeof__(self) -> int:
+        """What moving it would cost, by which dask places tasks."""
+        return sum(part.length * sum(map(row_bytes, part.columns.values())) for part in self.parts)
+
+
+def by_slab(name: str, extent: Extent, cells: Cells, slabs: Iterable[range]) -> list[Part]:
+    """A part for each slab, so that none has to read the days of another."""
+    spans = [days for slab in slabs if (days := shared(slab, extent.days))]
+    return [Part.of(name, extent._replace(days=d), on_days(cells, d) if len(spans) > 1 else cells) for d in spans]
+
+
+def joined(tables: Iterable[Cells]) -> Cells:
+    first, *rest = tables
+    return {key: np.concatenate([first[key], *(each[key] for each in rest)]) for key in first} if rest else first
+
+
+def where(cells: Cells, wanted: np.ndarray) -> Cells:
+    """Not copied, if all are wanted."""
+    if wanted.all():
+        return cells
+    numbers = np.flatnonzero(wanted)
+    return {key: column.take(numbers, axis=0) for key, column in cells.items()}
+
+
+def on_days(cells: Cells, days: range) -> Cells:
+    return where(cells, (cells["day"] >= days.start) & (cells["day"] < days.stop))
+
+
+def shared(one: range, other: range) -> range:
+    return range(max(one.start, other.start), min(one.stop, other.stop))

@@ -1,1 +1,0 @@
-"""From daily quantities to time means, and from those to emission maps."""
