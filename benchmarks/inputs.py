@@ -1,19 +1,24 @@
 """Simulated inputs of full size. They are made once, and kept in `benchmarks/.data`."""
 
 import os
+import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
 import dask
+import dask.array as da
 import h5py
+import netCDF4
 import numpy as np
+import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import dpipe
 from dpipe.dates import DAY, HOUR, iso, parse_day
-from dpipe.grid import Box
+from dpipe.grid import Box, Grid
 from dpipe.kernels.physics import standard_pressure
 from dpipe.regions.basins import BASINS
 from dpipe.simulate.files import write_era5
@@ -63,18 +68,22 @@ def turned(lon: np.ndarray, swath: Swath) -> np.ndarray:
     return np.where(lon < -180, lon + 360, lon)
 
 
-def sky(swath: Swath) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which pixels are good, which are retrieved at all, and the altitude under each."""
+def sky(swath: Swath, is_patchy: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which pixels are good, which are retrieved at all, and the altitude under each.
+
+    The good ones lie over land, or if `is_patchy`, as many lie in patches all along the track.
+    """
     lon, lat, _, _, ragged = model()
     cell = (lat + 90).astype(np.int32).clip(0, 179) * 360 + (turned(lon, swath) + 180).astype(np.int32).clip(0, 359)
-    cloud = np.where(LAND, smooth(swath.orbit, 2.5), np.inf).astype(np.float32).take(cell) + ragged
+    cloud = smooth(swath.orbit, 1.5) + 0.7 if is_patchy else np.where(LAND, smooth(swath.orbit, 2.5), np.inf)
+    cloud = cloud.astype(np.float32).take(cell) + ragged
     return cloud < -1.0, cloud < -0.4, TERRAIN.take(cell)
 
 
-def operational_orbit(folder: Path, orbit: int) -> None:
+def operational_orbit(folder: Path, orbit: int, is_patchy: bool = False) -> Path:
     """Pole to pole, with the larger variables that dpipe does not need, so that the file has a real one's size."""
     swath, random = Swath(orbit), np.random.default_rng(orbit)
-    good, retrieved, altitude = sky(swath)
+    good, retrieved, altitude = sky(swath, is_patchy)
     shape, only = good.shape, np.where(retrieved, 1, np.nan).astype(np.float32)
     altitude = altitude + random.normal(0, 20, shape) * (altitude > 0)
     fields = {
@@ -98,7 +107,32 @@ def operational_orbit(folder: Path, orbit: int) -> None:
             (*shape, 13 if "levels" in name else 12), np.float32
         )
     extras |= {f"SUPPORT_DATA/DETAILED_RESULTS/other_{n}": fields["xch4"] for n in range(30)}
-    write_orbit(folder, swath, fields, extras)
+    return write_orbit(folder, swath, fields, extras)
+
+
+def netcdf4_orbit(folder: Path, orbit: int) -> None:
+    """A patchy orbit, as the netCDF4 library writes it when asked only to compress."""
+
+    def copy(source: netCDF4.Group, target: netCDF4.Group) -> None:
+        target.setncatts(source.__dict__)
+        for name, dimension in source.dimensions.items():
+            target.createDimension(name, len(dimension))
+        for name, variable in source.variables.items():
+            attributes = variable.__dict__
+            fill = attributes.pop("_FillValue", None)
+            new = target.createVariable(name, variable.dtype, variable.dimensions, zlib=True, fill_value=fill)
+            new.setncatts(attributes)
+            new.set_auto_maskandscale(False)
+            new[:] = variable[:]
+        for name, group in source.groups.items():
+            copy(group, target.createGroup(name))
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = operational_orbit(Path(scratch), orbit, is_patchy=True)
+        with netCDF4.Dataset(path) as source, netCDF4.Dataset(folder / path.name, "w") as target:
+            source.set_auto_maskandscale(False)
+            copy(source, target)
 
 
 def blended_orbit(folder: Path, orbit: int) -> None:
@@ -135,7 +169,7 @@ def wind_file(folder: Path, first: int) -> None:
     write_era5(folder / f"era5_{iso(first)}.nc", seconds, np.arange(90.0, -91, -1), np.arange(360.0), winds)
 
 
-def each(function: Callable[[Path, int], None], numbers: range) -> Callable[[Path], object]:
+def each(function: Callable[[Path, int], object], numbers: range) -> Callable[[Path], object]:
     return lambda folder: dask.compute(
         *(dask.delayed(function)(folder, number) for number in numbers), scheduler="processes"
     )
@@ -143,6 +177,10 @@ def each(function: Callable[[Path, int], None], numbers: range) -> Callable[[Pat
 
 def operational() -> Path:
     return made("operational", each(operational_orbit, orbits_between(FIRST * DAY, (FIRST + FULL_DAYS) * DAY)))
+
+
+def netcdf4() -> Path:
+    return made("netcdf4", each(netcdf4_orbit, orbits_between(FIRST * DAY, (FIRST + FULL_DAYS) * DAY)))
 
 
 def blended() -> Path:
@@ -155,6 +193,27 @@ def winds() -> Path:
 
 def ingest_days(cube: Path, days: int) -> None:
     dpipe.ingest(cube, blended(), winds(), "global", start=iso(FIRST), end=iso(FIRST + days - 1))
+
+
+def foreign_cube(days: int, chunks: tuple[int, int, int]) -> Path:
+    """The globe at 0.2° with 15% of cells observed, in patches, as xarray writes it."""
+
+    def write(path: Path) -> None:
+        grid, dates = Grid.covering(Box(-180, -90, 180, 90), 0.2), np.arange(FIRST, FIRST + days)
+        seen = da.from_array(dates, 8).map_blocks(_patches, new_axis=(1, 2), chunks=(8, *grid.shape), dtype=bool)
+        random, variables = da.random.default_rng(0), {}
+        for name, mean, spread in (("xch4", 1850, 12), ("dry_pressure", 9e4, 3e3), ("u", 3, 2), ("v", 0, 2)):
+            noise = random.standard_normal(seen.shape, dtype=np.float32, chunks=seen.chunks)
+            variables[name] = (("time", "lat", "lon"), da.where(seen, mean + spread * noise, np.nan).rechunk(chunks))
+        axes = {"time": dates.astype("M8[D]").astype("M8[s]"), "lat": grid.lat, "lon": grid.lon}
+        with warnings.catch_warnings(action="ignore"):
+            xr.Dataset(variables, axes).astype(np.float32).to_zarr(path, mode="w")
+
+    return made(f"foreign-{days}-{'x'.join(map(str, chunks))}.zarr", write)
+
+
+def _patches(dates: np.ndarray) -> np.ndarray:
+    return np.array([smooth(date, 2) > 1.04 for date in dates]).repeat(5, axis=1).repeat(5, axis=2)
 
 
 def year_cube() -> Path:

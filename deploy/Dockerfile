@@ -9,6 +9,4 @@ RUN useradd --create-home --uid 1000 dpipe
 USER 1000
 WORKDIR /home/dpipe
 ENV NUMBA_CACHE_DIR=/tmp/numba
-# Workers keep freed memory for reuse, as those of `--workers` do.
-ENV MALLOC_TRIM_THRESHOLD_=134217728 MALLOC_MMAP_THRESHOLD_=33554432
 CMD ["dpipe", "--help"]

@@ -1,10 +1,15 @@
 """Running graphs on whichever dask scheduler the caller has, in view of a progress display if there is one."""
 
+import ctypes
 import math
+import os
+import platform
+import time
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,8 +18,7 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
-from distributed import Client, futures_of
-from distributed.diagnostics.progressbar import TextProgressBar
+from distributed import Client, Future, futures_of
 
 from dpipe.errors import warn
 
@@ -55,22 +59,25 @@ def threads() -> int:
     return max(sum(current.nthreads().values()), 1) if current else CPU_COUNT
 
 
-def persist(label: str, collections: Sequence[Any]) -> list[Any]:
-    """Compute the collections as one graph, and leave the results where they were made. No label, no display."""
-    current = host.get()
-    if current is None or not label or not collections:
+def start(label: str, collections: Sequence[Any], priority: int = 0) -> list[Any]:
+    """Compute the collections as one graph, and leave the results where they are made. A cluster is not waited for."""
+    if client():
+        return list(dask.persist(*collections, priority=priority))
+    current = host.get() if label else None
+    with Callback(posttask=partial(_show_local, label, current.show)) if current else nullcontext():
         return list(dask.persist(*collections))
-    if client() is None:
-        with _LocalProgress(label, current.show):
-            return list(dask.persist(*collections))
-    persisted = list(dask.persist(*collections))
-    _ClusterProgress(persisted, label, current.show)
-    return persisted
+
+
+def gather(label: str, started: Sequence[Any]) -> list[Any]:
+    """The values of collections that have been started. No label, no display."""
+    if (cluster := client()) and label and (current := host.get()) and (futures := futures_of(started)):
+        _show_cluster(label, current.show, cluster, futures)
+    return list(dask.compute(*started))
 
 
 def compute(label: str, collections: Sequence[Any]) -> list[Any]:
     """Compute the collections as one graph, and return their values."""
-    return list(dask.compute(*(persist(label, collections) if label and host.get() else collections)))
+    return gather(label, start(label, collections)) if label and host.get() else list(dask.compute(*collections))
 
 
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -89,36 +96,58 @@ def in_groups(items: Items, most: int, per_thread: int = 1) -> list[Items]:
     return in_runs(items, size)
 
 
-def in_lanes(function: Callable[..., Any], jobs: Iterable[dict[str, Any]], lanes: int | None) -> list[Delayed]:
-    """One task for each job. Where an archive allows few connections, each waits for the one `lanes` before it."""
-    tasks: list[Delayed] = []
-    for job in jobs:
-        after = [task(_done, tasks[-lanes])] if lanes and len(tasks) >= lanes else []
-        tasks.append(task(function, *after, **job))
-    return tasks
+@dataclass
+class Lanes:
+    """Where an archive allows few connections, each task waits for the one `count` before it."""
+
+    count: int | None
+    ends: list[Delayed] = field(default_factory=list)
+
+    def task(self, function: Callable[..., Any], **constants: Any) -> Delayed:
+        made = task(function, *[self.ends.pop(0)] if len(self.ends) == self.count else (), **constants)
+        self.ends += [task(_done, made)] if self.count else []
+        return made
 
 
 def _done(_: object) -> None:
     """Stands between two tasks in a lane, so that no data moves along it."""
 
 
-class _LocalProgress(Callback):
-    def __init__(self, label: str, show: Watcher) -> None:
-        super().__init__()
-        self.label, self.show = label, show
-
-    def _posttask(self, key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
-        total = sum(len(state[stage]) for stage in ("ready", "waiting", "running", "finished"))
-        self.show(self.label, len(state["finished"]), total)
+def _show_local(label: str, show: Watcher, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+    total = sum(len(state[stage]) for stage in ("ready", "waiting", "running", "finished"))
+    show(label, len(state["finished"]), total)
 
 
-class _ClusterProgress(TextProgressBar):
-    def __init__(self, futures: Any, label: str, show: Watcher) -> None:
-        self.label, self.show = label, show
-        super().__init__(futures_of(futures), interval="200ms")
+def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Future]) -> None:
+    keys, total, pause = [future.key for future in futures], 1, 0.01
+    while not all(future.done() for future in futures) and not any(future.status == "error" for future in futures):
+        began = time.monotonic()
+        left = cluster.run_on_scheduler(_unfinished, keys)
+        total = max(total, left)
+        show(label, total - max(left, 1), total)
+        pause = max(min(2 * pause, 0.3), 10 * (time.monotonic() - began))  # asking takes the scheduler's time
+        until = time.monotonic() + pause
+        while time.monotonic() < until and not all(future.done() for future in futures):
+            time.sleep(0.01)
+    show(label, total, total)
 
-    def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
-        self.show(self.label, all - remaining, all)
 
-    def _draw_stop(self, **_: Any) -> None:
-        pass
+def _unfinished(keys: list[Any], dask_scheduler: Any) -> int:
+    """How many tasks must still run before these are done."""
+    found, stack = set(), [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    while stack:
+        if (each := stack.pop()) not in found and each.state != "memory":
+            found.add(each)
+            stack += each.waiting_on or ()
+    return len(found)
+
+
+def _reuse_freed_memory() -> None:
+    """dask has its workers hand freed memory straight back, and faulting it in again takes a third of their time."""
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 1 << 27)
+        libc.mallopt(mmap_threshold, 1 << 25)
+
+
+_reuse_freed_memory()  # a worker imports this module with its first task

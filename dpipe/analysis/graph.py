@@ -104,7 +104,7 @@ class Analysis:
         domain, halo, quantities, maps, found = self.domain, self.map_halo, self.quantities, [], []
         for tile in tiles_of(band, domain.grid, halo):
             means = Means(domain, sums, tile, halo, quantities, fits)
-            layers, own = [means.emission(method) for method in self.methods], {}
+            layers, own = [means.emission(method) for method in self.methods], dict[str, np.ndarray]()
             for method, each in zip(self.methods, layers):
                 own |= {f"emission_{method.name}": each[:, WHOLE], f"emission_{method.name}_sigma": sigma_of(each)}
             own |= {"enhancement": means.flux[:, 3], "days": means.flux[:, 0].astype(np.int32)}

@@ -20,11 +20,6 @@ from dpipe.storage import without_secrets
 WORTH_A_CLUSTER = 15  # core-seconds of work; starting one takes a few
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 900  # a batch queue or an autoscaler may be slow to give the first
-# dask's default hands freed memory straight back, and faulting it in again took a third of some jobs' time.
-_MEMORY_REUSE = dask.config.get("distributed.nanny.pre-spawn-environ") | {
-    "MALLOC_TRIM_THRESHOLD_": 1 << 27,
-    "MALLOC_MMAP_THRESHOLD_": 1 << 25,
-}
 
 
 @contextmanager
@@ -53,7 +48,7 @@ def computing(flags: RunFlags) -> Iterator[None]:
 
 def local_cluster(workers: int, **options: Any) -> LocalCluster:
     """Processes of one thread each, since reading HDF5 metadata holds the interpreter's lock."""
-    with warnings.catch_warnings(), dask.config.set({"distributed.nanny.pre-spawn-environ": _MEMORY_REUSE}):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Port 8787")
         return LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
 

@@ -53,11 +53,6 @@ class Census:
         table = _unpacked(self.slabs[slab], len(store.variables), store.shard[0])[store.variables.index(name)]
         return table[first : first + time.stop - time.start, store.tile_of(rows.start, cols.start)]
 
-    def read(self, name: str, window: Window) -> np.ndarray:
-        block = self.store.read(name, window)
-        self.check_block(name, window, block)
-        return block
-
     def check_block(self, name: str, window: Window, block: np.ndarray) -> None:
         for part in self.store.split(window):
             own = tuple(slice(each.start - whole.start, each.stop - whole.start) for each, whole in zip(part, window))

@@ -18,6 +18,7 @@ FORMAT_VERSION = 2
 CHUNK = (32, 60, 60)  # days, rows, columns: the unit of reading
 SHARD = (32, 180, 360)  # the unit of writing, and one stored object
 TIME_CHUNK = 8192
+ZSTD_LEVEL = 1
 
 VARIABLES: dict[str, dict[str, Any]] = {
     "xch4": {
@@ -43,7 +44,7 @@ def root_document(settings: Settings, days: DateRange) -> bytes:
     store, grid = MemoryStore(objects), settings.grid
     root = zarr.create_group(store, attributes=_attributes(settings) | {"dpipe_first_date": iso(days.first)})
     root.create_group("ledger")  # so that Zarr readers pass over its files
-    codecs = (ZstdCodec(level=1), Crc32cCodec())
+    codecs = (ZstdCodec(level=ZSTD_LEVEL), Crc32cCodec())
 
     time_units = {"units": "days since 1970-01-01", "calendar": "standard", "long_name": "local solar date"}
     for name, values in coordinates(grid, days).items():

@@ -1,7 +1,7 @@
-"""The observed cells of a shard, read without building its dense array, which is mostly NaN.
+"""The observed cells of a shard, read and written without building its dense array, which is mostly NaN.
 
 It follows Zarr's `sharding_indexed` codec with the cube's own settings: the chunks, then an index of their offsets
-and lengths, each closed by a CRC-32C. Every chunk is inflated into one buffer, which stays in the processor's cache.
+and lengths, each closed by a CRC-32C. Every chunk passes through one buffer, which stays in the processor's cache.
 """
 
 import itertools
@@ -13,8 +13,9 @@ import google_crc32c
 import numpy as np
 from numcodecs import zstd
 
+from dpipe.cube.schema import ZSTD_LEVEL
 from dpipe.cube.store import DamagedCube, Store, Window
-from dpipe.kernels.gather import finite_cells
+from dpipe.kernels.gather import chunk_places, finite_cells, order_by
 from dpipe.storage import Location
 
 CHECKSUM = 4  # bytes
@@ -52,6 +53,33 @@ def read_cells(store: Store, names: Sequence[str], window: Window, days: np.ndar
         places.append(place)
         values.append(found)
     return np.concatenate(places, axis=1), np.concatenate(values, axis=1)
+
+
+def write_cells(store: Store, name: str, shard: Window, pieces: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Replace one stored object in one step, and durably, by pieces of places in the shard and their values.
+
+    A chunk with no value is not stored, and nor is a shard.
+    """
+    places, values = (np.concatenate(each, axis=-1) for each in zip(*pieces))
+    layout, known = np.floor_divide(store.shard, store.chunk), np.isfinite(values)
+    numbers, flat = chunk_places(places if known.all() else places[:, known], store.chunk, tuple(layout))
+    order, starts = order_by(numbers, 0, math.prod(layout))
+    flat, values = (each[order] if len(order) else each for each in (flat, values[known]))
+    buffer, index = np.full(math.prod(store.chunk), np.nan, "<f4"), np.full((len(starts) - 1, 2), ABSENT, "<u8")
+    stored = bytearray()
+    for number in np.flatnonzero(np.diff(starts)):
+        own = slice(starts[number], starts[number + 1])
+        buffer[flat[own]] = values[own]
+        chunk = _closed(zstd.compress(buffer, ZSTD_LEVEL))
+        buffer[flat[own]] = np.nan
+        index[number] = len(stored), len(chunk)
+        stored += chunk
+    key = store.key(name, shard)
+    key.write(bytes(stored) + _closed(index.tobytes())) if stored else key.remove()
+
+
+def _closed(content: bytes) -> bytes:
+    return content + google_crc32c.value(content).to_bytes(CHECKSUM, "little")
 
 
 def _inflate(chunk: bytes, buffer: np.ndarray, key: Location) -> None:

@@ -179,7 +179,7 @@ class Store:
         return self.location / name / self.separator.join(("c", *numbers))
 
     def read(self, name: str, window: Window) -> np.ndarray:
-        """NaN where nothing is stored. `Census.read` tells that from cloud."""
+        """NaN where nothing is stored. `Census.check_block` tells that from cloud."""
         metadata = self.metadata[name]
         padded = [math.ceil(size / step) * step for size, step in zip(metadata["shape"], self.shard)]
         array = zarr.Array.from_dict(StorePath(self.location.store(read_only=True), name), metadata | {"shape": padded})
@@ -192,16 +192,11 @@ class Store:
                 raise
             raise DamagedCube.at(self.key(name, window), error) from None
 
-    def write(self, name: str, shard: Window, block: np.ndarray) -> None:
-        """Replace one stored object in one step, and durably. One that is all NaN is not stored."""
-        key, encoded = self.key(name, shard), _encoded(self.metadata[name], block, with_empty=False)
-        key.write(*encoded.values()) if encoded else key.remove()
-
     def publish(self) -> None:
         objects = {
             f"{name}/{key}": data
             for name, values in schema.coordinates(self.settings.grid, self.days).items()
-            for key, data in _encoded(self.metadata[name], values, with_empty=True).items()
+            for key, data in _encoded(self.metadata[name], values).items()
         }
         objects |= {f"{name}/{ROOT}": json.dumps(each, indent=2).encode() for name, each in self.metadata.items()}
         for key, data in (objects | {ROOT: self.root}).items():
@@ -269,9 +264,9 @@ def _copied(location: Location) -> CopiedCube:
     return CopiedCube(f"{location} is a copy of a cube, without its ledger. It can be estimated from, and no more.")
 
 
-def _encoded(metadata: Mapping[str, Any], values: np.ndarray, *, with_empty: bool) -> dict[str, bytes]:
+def _encoded(metadata: Mapping[str, Any], values: np.ndarray) -> dict[str, bytes]:
     """The objects that Zarr would store for an array that holds just these values."""
     objects: dict[str, Any] = {}
     shaped: Any = {**metadata, "shape": values.shape}
-    zarr.Array(zarr.AsyncArray(shaped, StorePath(MemoryStore(objects)), {"write_empty_chunks": with_empty}))[:] = values
+    zarr.Array(zarr.AsyncArray(shaped, StorePath(MemoryStore(objects)), {"write_empty_chunks": True}))[:] = values
     return {key: value.to_bytes() for key, value in objects.items()}

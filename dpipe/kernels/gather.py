@@ -73,6 +73,18 @@ def finite_cells(
 
 
 @kernel
+def chunk_places(places: np.ndarray, chunk: tuple[int, ...], layout: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For (day, row, column) as three rows: which of a `layout` of chunks holds each, and its flat place in that."""
+    numbers, flat = np.zeros(places.shape[1], np.int32), np.zeros(places.shape[1], np.int64)
+    for axis in range(3):
+        number, within = np.divmod(np.arange(chunk[axis] * layout[axis]), chunk[axis])  # spares a division a cell
+        for n in range(len(flat)):
+            numbers[n] = numbers[n] * layout[axis] + number[np.uint32(places[axis, n])]
+            flat[n] = flat[n] * chunk[axis] + within[np.uint32(places[axis, n])]
+    return numbers, flat
+
+
+@kernel
 def adjacent(day: np.ndarray, row: np.ndarray, col: np.ndarray, turn: int) -> np.ndarray:
     """The numbers of each record's east, north, west and south neighbours on its day, as four rows, or -1.
 

@@ -8,12 +8,16 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import dask
+
+from dpipe import engine
 from dpipe.dates import DAY, DateRange, iso, parse_day
 from dpipe.errors import InputError, suggestion
 from dpipe.sources.files.search import TABLE_SUFFIXES, File, find_files, listed, store_at
 from dpipe.storage import Location, options_for
 
 MISSION_START = parse_day("2018-04-30")  # the first day of Sentinel-5P's public record
+LISTINGS_AT_ONCE = 16
 _ENVIRONMENT = ("root", "endpoint", "key", "secret")
 _S5P_FOLDERS = {"ch4": "L2__CH4___", "no2": "L2__NO2___", "co": "L2__CO____"}
 
@@ -112,11 +116,15 @@ class Source:
             raise InputError(f"There is no such folder or bucket: {self.location}{self._misdirected()}")
         if archive.role == "orbits" and gas not in _S5P_FOLDERS:
             raise InputError(f"The archives are known to dpipe for {', '.join(_S5P_FOLDERS)} only. Name the files.")
-        files = []
+        folders = []
         for template, codes in archive.months.items():
             wanted = [code for name, code in codes.items() if name in variables] if codes else [""]
-            for folder in _folders(template, archive.by_day, days, _S5P_FOLDERS.get(gas, "")) if wanted else ():
-                files += [file for file in listed(self.location / folder) if any(code in file.name for code in wanted)]
+            near = _folders(template, archive.by_day, days, _S5P_FOLDERS.get(gas, "")) if wanted else ()
+            folders += [(self.location / folder, wanted) for folder in near]
+        # Listing waits on the network, so the client's own threads do it, as many at a time as the archive allows.
+        tasks = [engine.task(listed, folder=folder) for folder, _ in folders]
+        listings = dask.compute(*tasks, scheduler="threads", num_workers=archive.connections or LISTINGS_AT_ONCE)
+        files = [f for (_, wanted), found in zip(folders, listings) for f in found if any(c in f.name for c in wanted)]
         return [file for file in files if _could_hold(file, days) and not file.name.lower().endswith(TABLE_SUFFIXES)]
 
     def _misdirected(self) -> str:

@@ -88,18 +88,21 @@ class Location:
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
+        return self._resolved()[0]
+
+    @property
+    def path(self) -> str:
+        return self.url if self.is_local else self._resolved()[1]
+
+    def _resolved(self) -> tuple[fsspec.AbstractFileSystem, str]:
         try:
             # A cached listing would hide what other writers have added.
-            fs = fsspec.core.url_to_fs(self.url, **{**self.options, "use_listings_cache": False})[0]
+            fs, path = fsspec.core.url_to_fs(self.url, **{**self.options, "use_listings_cache": False})
         except (ImportError, ValueError, TypeError) as error:
             raise StorageError(f"Cannot open {self}: {reason(error)}") from None
         if hasattr(fs, "retries"):
             fs.retries = 1  # `attempt` does the retrying, within a known time
-        return fs
-
-    @property
-    def path(self) -> str:
-        return self.url if self.is_local else str(self.fs._strip_protocol(self.url))
+        return fs, path
 
     def at(self, path: str) -> "Location":
         """The place of a path that this file system listed."""

@@ -79,19 +79,19 @@ class RetryingStore(WrapperStore):
 
     def __init__(self, store: Store, place: Location) -> None:
         super().__init__(store)
-        self.place = place
+        self.wrapped, self.place = store, place
 
     def with_read_only(self, read_only: bool = False) -> Any:
         return self.place.store(read_only=read_only)
 
     async def get(self, *arguments: Any, **named: Any) -> Any:
-        return await self._attempt(self._store.get, *arguments, **named)
+        return await self._attempt(self.wrapped.get, *arguments, **named)
 
     async def set(self, *arguments: Any, **named: Any) -> None:
-        await self._attempt(self._store.set, *arguments, **named)
+        await self._attempt(self.wrapped.set, *arguments, **named)
 
     async def delete(self, key: str) -> None:
-        await self._attempt(self._store.delete, key)
+        await self._attempt(self.wrapped.delete, key)
 
     async def _attempt(self, request: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         backoff = Backoff(self.place)

@@ -11,7 +11,6 @@ import pytest
 
 import dpipe
 from dpipe.cube.ledger import writing
-from dpipe.cube.store import Store
 from dpipe.storage import Location, lock
 from scripts import kill_trials
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot
@@ -93,13 +92,12 @@ def test_a_reader_sees_only_whole_days_at_every_write_of_a_refresh(tmp_path, cub
     daily_orbits(tmp_path / "orbits", [DAYS[1], DAYS[3], "2021-12-20"], seed=1, stream="RPRO")
     save(era5("2021-12-20", 24 * 12), tmp_path / "winds/more.nc")
     views = []
-    for owner in (Location, Store):
 
-        def write(*arguments, original=owner.write, **named):
-            original(*arguments, **named)
-            views.append(loaded(cube))
+    def write(*arguments, original=Location.write, **named):
+        original(*arguments, **named)
+        views.append(loaded(cube))
 
-        monkeypatch.setattr(owner, "write", write)
+    monkeypatch.setattr(Location, "write", write)
     dpipe.refresh(cube)
     assert len(views) > 20
     for view in views:

@@ -9,17 +9,13 @@ from dpipe import engine
 from dpipe.cube.entries import DAMAGED, WAITING, WRITING, Day
 from dpipe.cube.ingest import rules
 from dpipe.cube.ingest.days import finish_days, outcome_of
-from dpipe.cube.ingest.gridding import OrbitJob, grid_orbits, readings_of
 from dpipe.cube.ingest.outcome import Findings
 from dpipe.cube.ingest.plan import Plan
+from dpipe.cube.ingest.reads import Reads
 from dpipe.cube.ingest.staging import Staging
 from dpipe.cube.ledger import Ledger
 from dpipe.cube.store import Store
-from dpipe.sources.orbits.reader import Staged
 
-# Small orbits share a task, since each task costs the scheduler as much as reading a tenth of one.
-MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK = 16, 64_000_000
-TASKS_PER_THREAD = 8  # at least, so that the workers finish together
 MOST_DAYS_PER_TASK = 8
 
 
@@ -43,10 +39,10 @@ class Changes:
 
 
 def run_batch(
-    plan: Plan, days: list[int], new: Collection[str], start: Changes, staging: Staging, layout: Store
+    plan: Plan, days: list[int], new: Collection[str], start: Changes, reads: Reads, layout: Store
 ) -> Changes:
     """Read the `new` orbits, then make those of the days that are stale. `layout` gives the variables and tiles."""
-    changes = _read(plan, new, start, staging)
+    changes = _read(new, start, reads)
     ledger, settings = changes.ledger, plan.settings
     # A file's pixels may be of other days than its name says.
     strays = {day for key in new if key in ledger.orbits for day in ledger.orbits[key].visits if day in plan.days}
@@ -58,7 +54,7 @@ def run_batch(
     if recipe := settings.recipe:  # such a day waits with no orbit read again
         windless = [day for day, entry in wanted.items() if entry.orbits and not entry.winds]
         waiting = dict.fromkeys(windless, f"no winds near its overpass; {plan.winds.describe(recipe.required)}")
-    changes = _read(plan, {key for day in stale if day not in waiting for key in wanted[day].orbits}, changes, staging)
+    changes = _read({key for day in stale if day not in waiting for key in wanted[day].orbits}, changes, reads)
 
     usable = {}
     for day in (day for day in stale if day not in waiting):
@@ -69,56 +65,32 @@ def run_batch(
             waiting[day] = rules.ORBITS_GONE
         else:
             usable[day] = visitors - lost
-    return _finish(plan, usable, _waiting(changes, waiting), staging, layout)
+    return _finish(plan, usable, _waiting(changes, waiting), reads.staging, layout)
 
 
-def rehearse(plan: Plan, ledger: Ledger, staging: Staging) -> Findings:
-    """Read every new file and keep nothing, so that a bad one is found before anything is written."""
-    tasks = [engine.task(readings_of, each) for each in _gridding(plan, sorted(plan.unread), ledger, staging)]
-    readings = [reading for group in engine.compute("Checking orbits", tasks) for reading in group.values()]
-    return Findings(skipped={name: cause for reading in readings for name, cause in reading.skipped.items()})
-
-
-def _read(plan: Plan, wanted: Iterable[str], changes: Changes, staging: Staging) -> Changes:
+def _read(wanted: Iterable[str], changes: Changes, reads: Reads) -> Changes:
     """Grid those orbits that have not been tried, and record each, unless a stored day would lose by it."""
-    ledger, keys = changes.ledger, sorted(set(wanted) - changes.gridded.keys())
+    ledger, keys = changes.ledger, set(wanted) - changes.gridded.keys()
     if not keys:
         return changes
-    tasks = engine.persist("Reading orbits", _gridding(plan, keys, ledger, staging))
     orbits, gridded, read, skipped, notes = dict(ledger.orbits), dict(changes.gridded), set(), dict[str, str](), []
-    for task, readings in zip(tasks, engine.compute("", [engine.task(readings_of, each) for each in tasks])):
-        for key, reading in readings.items():
-            orbit = reading.orbit
-            is_loss = orbit is not None and reading.share_kept < 1 and rules.is_needed(ledger, key, orbit)
-            if orbit is None or (is_loss and reading.share_kept < rules.EDITED_SHARE):
-                gridded[key] = None
-                skipped |= reading.skipped
-                if orbit:
-                    cause = "it lacks pixels that the cube holds of the same orbit or day, from a file that is gone"
-                    skipped |= {
-                        str(g.file.location): cause for g in orbit.granules if g not in ledger.orbits[key].granules
-                    }
-                continue
-            orbits[key], gridded[key] = orbit, task
-            read |= {granule.file for granule in orbit.granules}
-            skipped |= {name: cause for name, cause in reading.skipped.items() if name not in reading.spare}
-            edited = orbit.in_use.file.location
-            notes += [f"{edited} has changed, and holds fewer pixels. Its days are made anew."] * is_loss
+    for key, task, reading in reads.take(keys, ledger):
+        orbit = reading.orbit
+        is_loss = orbit is not None and reading.share_kept < 1 and rules.is_needed(ledger, key, orbit)
+        if orbit is None or (is_loss and reading.share_kept < rules.EDITED_SHARE):
+            gridded[key] = None
+            skipped |= reading.skipped
+            if orbit:
+                cause = "it lacks pixels that the cube holds of the same orbit or day, from a file that is gone"
+                skipped |= {str(g.file.location): cause for g in orbit.granules if g not in ledger.orbits[key].granules}
+            continue
+        orbits[key], gridded[key] = orbit, task
+        read |= {granule.file for granule in orbit.granules}
+        skipped |= {name: cause for name, cause in reading.skipped.items() if name not in reading.spare}
+        edited = orbit.in_use.file.location
+        notes += [f"{edited} has changed, and holds fewer pixels. Its days are made anew."] * is_loss
     findings = changes.findings | Findings(frozenset(read), skipped=skipped) | Findings.noting(*notes)
     return replace(changes, ledger=replace(ledger, orbits=orbits), findings=findings, gridded=gridded)
-
-
-def _gridding(plan: Plan, keys: list[str], ledger: Ledger, staging: Staging) -> list[Delayed]:
-    staged, box = staging.orbits(each for key in keys for each in plan.candidates[key]), plan.settings.box
-    largest = max((sum(each.size for each in plan.candidates[key]) for key in keys), default=0)
-    fitting, jobs = min(MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK // max(largest, 1)), []
-    for group in engine.in_groups(keys, fitting, TASKS_PER_THREAD):
-        granules = [each for key in group for each in plan.candidates[key] if each.file in staged]
-        days = {day for each in granules for day in range(each.days(box).first, each.days(box).last + 1)}
-        own = {g.file: rows.only(days) if isinstance(rows := staged[g.file], Staged) else rows for g in granules}
-        orbits = {key: OrbitJob(plan.candidates[key], ledger.orbits.get(key)) for key in group}
-        jobs.append({"orbits": orbits, "staged": own, "settings": plan.settings})
-    return engine.in_lanes(grid_orbits, jobs, plan.connections)
 
 
 def _finish(
@@ -131,9 +103,9 @@ def _finish(
         keys = sorted({key for day in days for key in usable[day]})
         constants = {"keys": keys, "days": days, "layout": layout, "winds": staging.winds(days[0], days[-1])}
         tasks.append(engine.task(finish_days, *(changes.gridded[key] for key in keys), winds_end=end, **constants))
-    finished = engine.persist("Adding winds", tasks)
+    finished, outcomes = engine.start("Adding winds", [tasks, [engine.task(outcome_of, each) for each in tasks]])
     written, data, waiting, skipped = {}, {}, dict[int, str](), dict[str, str]()
-    for task, outcome in zip(finished, engine.compute("", [engine.task(outcome_of, each) for each in finished])):
+    for task, outcome in zip(finished, engine.gather("Adding winds", outcomes)):
         waiting, skipped = waiting | outcome.waiting, skipped | outcome.skipped
         for day, tally in outcome.tallies.items():
             entry, held = rules.expected(day, usable[day], ledger, plan.settings, plan.winds), rules.whole(ledger, day)

@@ -5,9 +5,11 @@ marked whole. Every object is replaced in one step, and keeps the other days tha
 stored one is first saved aside, so that the next writer can finish it even if its files have gone.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -21,9 +23,17 @@ from dpipe.cube.ingest.staging import SCRATCH
 from dpipe.cube.ingest.survey.collection import mixing_caveat
 from dpipe.cube.ledger import Ledger, months_of, revise, shown
 from dpipe.cube.repair import mended
+from dpipe.cube.shards import read_cells, write_cells
 from dpipe.cube.store import DamagedCube, Store, Window
 from dpipe.dates import DateRange
 from dpipe.storage.lock import Lock
+
+
+class Piece(NamedTuple):
+    """One day's cells in a shard."""
+
+    places: np.ndarray  # (day, row, column) in the shard, as three rows
+    fields: dict[str, np.ndarray]
 
 
 def commit(
@@ -73,15 +83,16 @@ def _write(store: Store, marked: Ledger, entries: Mapping[int, Day], data: Mappi
     kept = {day: entry for day, entry in shown(marked.days).items() if day not in entries}
     census, blanked, writes = Census.of(store, kept), _unfinished(marked).union(entries), []
     for slab in sorted({store.slab_of(day) for day in entries}):
-        days = set(store.slab_days(slab))
-        groups = {data[day].key: data[day] for day in days & entries.keys()}.values()
-        constants = {
-            "census": census.only([slab]),
-            "lock": lock,
-            "new": days & entries.keys(),
-            "blanked": days & blanked,
-        }
-        writes += [engine.task(_write_shard, *groups, shard=shard, **constants) for shard in store.shards(slab)]
+        days, groups = set(store.slab_days(slab)), defaultdict(list)
+        for day in sorted(days & entries.keys()):
+            groups[data[day].key].append(day)
+        constants = {"census": census.only([slab]), "lock": lock, "blanked": days & blanked}
+        for shard in store.shards(slab):
+            cut = {"shard": shard, "first": store.days_of(shard).start, "width": store.settings.grid.nx}
+            tile = store.tile_of(shard[1].start, shard[2].start)
+            seen = [new for new in groups.values() if any(_could_hold(entries[day], tile) for day in new)]
+            pieces = [engine.task(_cells_in, data[new[0]], days=new, **cut) for new in seen]
+            writes.append(engine.task(_write_shard, *pieces, shard=shard, **constants))
     engine.compute("Writing", writes)
 
     lock.check()
@@ -135,46 +146,55 @@ def _copy_shard(*, census: Census, new: Store, shard: Window, lock: Lock) -> Non
     old, days = census.store, new.days_of(shard)
     source = slice(max(days.start - old.days.first, 0), min(days.stop, old.days.last + 1) - old.days.first)
     for name in new.variables:
-        block = np.full(new.shard, np.nan, np.float32)
+        pieces = []
         for part in old.split((source, *shard[1:])):
-            first = old.days_of(part).start - days.start
-            block[first : first + len(old.days_of(part))] = _salvaged(census, name, part)
+            places, values = _salvaged(census, name, part)
+            places[0] += old.days_of(part).start - days.start
+            pieces.append((places, values))
         lock.check()
-        new.write(name, shard, block)
+        write_cells(new, name, shard, pieces)
 
 
-def _write_shard(
-    *groups: Finished, census: Census, shard: Window, new: Collection[int], blanked: Collection[int], lock: Lock
-) -> None:
-    store, (_, rows, cols) = census.store, shard
-    days, nx, pieces = store.days_of(shard), store.settings.grid.nx, []
-    for day, cells in ((day, cells) for group in groups for day, cells in group.days.items() if day in new):
-        band = np.arange(*np.searchsorted(cells.index, (rows.start * nx, rows.stop * nx)))
-        row, col = np.divmod(cells.index[band], nx)
+def _could_hold(entry: Day, tile: int) -> bool:
+    tiles = entry.tiles_of("weight")
+    return tiles is None or bool(tiles >> tile & 1)
+
+
+def _cells_in(finished: Finished, *, days: list[int], shard: Window, first: int, width: int) -> list[Piece]:
+    """It runs where the days lie, so that only a shard's own cells travel to its task."""
+    (_, rows, cols), pieces = shard, []
+    for day, cells in ((day, finished.days[day]) for day in days if day in finished.days):
+        band = np.arange(*np.searchsorted(cells.index, (rows.start * width, rows.stop * width)))
+        row, col = np.divmod(cells.index[band], width)
         own = (col >= cols.start) & (col < cols.stop)
-        if own.any():
-            pieces.append((days.index(day), row[own] - rows.start, col[own] - cols.start, cells, band[own]))
+        places = np.array([np.full(own.sum(), day - first), row[own] - rows.start, col[own] - cols.start], np.int32)
+        pieces.append(Piece(places, {name: values[band[own]] for name, values in cells.fields.items()}))
+    return pieces
 
+
+def _write_shard(*groups: list[Piece], census: Census, shard: Window, blanked: Collection[int], lock: Lock) -> None:
+    store, new = census.store, [piece for group in groups for piece in group if piece.places.size]
+    is_kept = np.array([day not in blanked for day in store.days_of(shard)])
     for name in store.variables:
+        pieces = [(piece.places, piece.fields[name]) for piece in new]
         if store.key(name, shard).info() is not None:
-            block = _salvaged(census, name, shard)
-            block[[day in blanked for day in days]] = np.nan
+            places, values = _salvaged(census, name, shard)
+            pieces.insert(0, (places[:, is_kept[places[0]]], values[is_kept[places[0]]]))
         else:
-            census.check(name, shard, np.zeros(len(days), int))
-            if not pieces:
-                continue
-            block = np.full(store.shard, np.nan, np.float32)
-        for layer, row, col, cells, places in pieces:
-            block[layer, row, col] = cells.fields[name][places]
-        lock.check()
-        store.write(name, shard, block)
+            census.check(name, shard, np.zeros(len(is_kept), int))
+        if pieces:
+            lock.check()
+            write_cells(store, name, shard, pieces)
 
 
-def _salvaged(census: Census, name: str, window: Window) -> np.ndarray:
-    """What a shard holds. One that is damaged counts as empty, unless a whole day needs it."""
+def _salvaged(census: Census, name: str, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The places and values in part of a shard. One that is damaged counts as empty, unless a whole day needs it."""
+    days = window[0].stop - window[0].start
     try:
-        return census.read(name, window)
+        places, (values,) = read_cells(census.store, [name], window, np.ones(days, bool))
+        census.check(name, window, np.bincount(places[0], minlength=days))
+        return places, values
     except DamagedCube:
         if census.least(name, window).any():
             raise
-        return np.full([part.stop - part.start for part in window], np.nan, np.float32)
+        return np.empty((3, 0), np.int32), np.empty(0, np.float32)

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from dpipe import engine
 from dpipe.cube.entries import WHOLE
-from dpipe.cube.ingest.batch import Changes, rehearse, run_batch
+from dpipe.cube.ingest.batch import Changes, run_batch
 from dpipe.cube.ingest.commit import caveats, commit, recovered
 from dpipe.cube.ingest.outcome import Findings, IngestReport, unreadable, wind_traffic
 from dpipe.cube.ingest.plan import Plan, make_plan
+from dpipe.cube.ingest.reads import Reads
 from dpipe.cube.ingest.request import Order
 from dpipe.cube.ingest.staging import Staging
 from dpipe.cube.ingest.survey.inputs import survey
@@ -84,22 +85,27 @@ def _run_batches(
 ) -> tuple[Ledger, Ledger, Findings]:
     """Returns the ledger as it is saved and as it now stands, and all the findings."""
     staging, changes, pending, unread = Staging(plan, order.cube), Changes(ledger), sorted(plan.load), set(plan.unread)
+    reads, size = Reads(plan, staging), max(BATCH_ORBITS, 32 * engine.threads())
     try:
         if order.strict:
             findings.stop_if_skipped()
-            rehearse(plan, ledger, staging).stop_if_skipped()
+            reads.rehearse(ledger).stop_if_skipped()
         while pending:
             store = Store.find(order.cube)
             origin = min(store.days.first, pending[0]) if store else pending[0]
-            days = plan.next_batch(pending, origin, layout.shard[0], max(BATCH_ORBITS, 16 * engine.threads()))
-            new = {key for key in unread if not plan.unread[key].isdisjoint(days)}
-            changes = run_batch(plan, days, new, changes, staging, layout)
+            days = plan.next_batch(pending, origin, layout.shard[0], size)
+            new, pending = plan.touching(days, unread), pending[len(days) :]
+            reads.begin(new, ledger)
+            if pending:  # the workers have these to read while this batch's stages wait for one another
+                following = plan.next_batch(pending, origin, layout.shard[0], size)
+                reads.begin(plan.touching(following, unread - new), ledger)
+            changes = run_batch(plan, days, new, changes, reads, layout)
             findings, ledger = findings | changes.findings, changes.ledger
             if order.strict:
                 findings.stop_if_skipped()
             if changes.data:
                 saved = ledger = commit(layout, saved, ledger, changes.findings.written, changes.data, lock)
-            changes, pending, unread = changes.after_commit(ledger, days[-1]), pending[len(days) :], unread - new
+            changes, unread = changes.after_commit(ledger, days[-1]), unread - new
     finally:
         staging.clear()
     return saved, ledger, findings

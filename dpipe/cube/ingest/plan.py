@@ -42,6 +42,11 @@ class Plan:
         last = pending[min(int(np.searchsorted(load, orbits)), len(pending) - 1)]
         return [day for day in pending if (day - origin) // slab <= (last - origin) // slab]
 
+    def touching(self, days: Iterable[int], unread: Iterable[str]) -> set[str]:
+        """Those of the unread orbits that could touch the days."""
+        wanted = set(days)
+        return {key for key in unread if not self.unread[key].isdisjoint(wanted)}
+
     def wind_bytes(self, ledger: Ledger) -> int:
         """What must be inflated of remote wind files, roughly. A store has one chunk for the globe at each hour."""
         recipe = self.settings.recipe

@@ -50,7 +50,8 @@ def look_at(
 ) -> Looked[T]:
     results: dict[File, Survey[T] | str] = {file: each for file in files if (each := recalled(file, known))}
     new = [file for file in files if file not in results]
-    tasks = engine.in_lanes(attempt, [{"action": look, "file": file} for file in new], lanes)
+    queue = engine.Lanes(lanes)
+    tasks = [queue.task(attempt, action=look, file=file) for file in new]
     results |= zip(new, engine.compute(label, tasks))
     surveys = {file: result for file in files if isinstance(result := results[file], Survey)}
     return Looked(surveys, {file: result for file, result in results.items() if isinstance(result, str)})
