@@ -63,9 +63,9 @@ def cluster(workers: int) -> Iterator[Client]:
 
 def peak_memory(client: Client) -> float:
     """The most that any worker has held, in MiB."""
-    return max(client.run(_high_water_mark).values())
+    return max(client.run(high_water_mark).values())
 
 
-def _high_water_mark() -> float:
+def high_water_mark() -> float:
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
