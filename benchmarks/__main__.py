@@ -4,7 +4,7 @@ import logging
 import sys
 import warnings
 
-from benchmarks import analysis, gridding, layouts, scaling, tables, traffic
+from benchmarks import analysis, gridding, hundred, layouts, memory, scaling, tables, traffic
 from dpipe import DpipeWarning
 
 BENCHMARKS = (
@@ -20,6 +20,8 @@ BENCHMARKS = (
     traffic.cube_bytes,
     traffic.s3_bytes,
     analysis.graph,
+    memory.memory,
+    hundred.hundred,
     traffic.start_up,
     layouts.layouts,
 )

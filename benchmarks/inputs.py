@@ -1,6 +1,8 @@
 """Simulated inputs of full size. They are made once, and kept in `benchmarks/.data`."""
 
+import itertools
 import os
+import shutil
 import tempfile
 import time
 import warnings
@@ -17,13 +19,17 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import dpipe
-from dpipe.dates import DAY, HOUR, iso, parse_day
+from dpipe.cube.ledger import Ledger
+from dpipe.cube.repair import DayPages
+from dpipe.cube.store import Store
+from dpipe.dates import DAY, HOUR, DateRange, iso, parse_day
 from dpipe.grid import Box, Grid
 from dpipe.kernels.physics import standard_pressure
 from dpipe.regions.basins import BASINS
 from dpipe.simulate.files import write_era5
 from dpipe.simulate.orbit_files import write_orbit
 from dpipe.simulate.swath import Swath, orbits_between, within
+from dpipe.storage import Location
 
 DATA = Path(os.environ.get("DPIPE_BENCH_DATA", Path(__file__).parent / ".data"))
 FIRST = parse_day("2021-01-01")
@@ -218,3 +224,23 @@ def _patches(dates: np.ndarray) -> np.ndarray:
 
 def year_cube() -> Path:
     return made("year.zarr", lambda cube: ingest_days(cube, YEAR))
+
+
+def long_cube(years: int) -> Path:
+    """The year's whole slabs over and over, as links to the same objects."""
+
+    def link(path: Path) -> None:
+        shutil.rmtree(path, ignore_errors=True)
+        year, axis = Store.open(Location.of(year_cube())), DateRange(FIRST, FIRST + YEAR * years - 1)
+        store, slabs = Store(Location.of(path), year.changed(axis).root), YEAR // year.shard[0]
+        for slab, name in itertools.product(range(store.slab_of(axis.last) + 1), store.variables):
+            for shard, old in zip(store.shards(slab), year.shards(slab % slabs)):
+                if year.key(name, old).info():
+                    (new := Path(store.key(name, shard).url)).parent.mkdir(parents=True, exist_ok=True)
+                    os.link(year.key(name, old).url, new)
+        entries = DayPages.read(year).days
+        days = {FIRST + n: entries[FIRST + n % (slabs * year.shard[0])] for n in range(YEAR * years)}
+        Ledger(days).save(store.location, Ledger(), store.version)
+        store.publish()
+
+    return made(f"{years}-years.zarr", link)

@@ -37,16 +37,17 @@ def write_scene_orbits(scene: Scene, folder: Path, days: range, *, whole: bool =
         write_orbit(folder, swath, _observed(scene, swath, grid, ground, plume))
 
 
+def name_of(swath: Swath) -> str:
+    moments = swath.crossing + np.array([-ORBIT_SECONDS / 2, ORBIT_SECONDS / 2, 2 * DAY])
+    start, end, produced = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(each)) for each in moments)
+    return f"S5P_OFFL_L2__CH4____{start}_{end}_{swath.orbit:05}_03_020400_{produced}"
+
+
 def write_orbit(
     folder: Path, swath: Swath, fields: Mapping[str, np.ndarray], extras: Mapping[str, np.ndarray] | None = None
 ) -> Path:
     """Write (line, pixel) `fields`: xch4, qa (0 to 100), dry_pressure, altitude, albedo, u and v. NaN becomes fill."""
-    start, end = (
-        time.strftime("%Y%m%dT%H%M%S", time.gmtime(swath.crossing + side * ORBIT_SECONDS / 2)) for side in (-1, 1)
-    )
-    produced = time.strftime("%Y%m%dT%H%M%S", time.gmtime(swath.crossing + 2 * DAY))
-    name = f"S5P_OFFL_L2__CH4____{start}_{end}_{swath.orbit:05}_03_020400_{produced}"
-    day = int((swath.crossing - ORBIT_SECONDS / 2) // DAY)
+    name, day = name_of(swath), int((swath.crossing - ORBIT_SECONDS / 2) // DAY)
     (lon, lat), (lon_corners, lat_corners) = swath.centres(), swath.corners()
     retrieved = np.where(np.isnan(fields["xch4"]), np.nan, 1)
     subcolumn = retrieved * fields["dry_pressure"] / (GRAVITY * DRY_AIR_MOLAR_MASS * LAYERS)

@@ -35,6 +35,9 @@ class Finished:
     outcome: Outcome
     days: dict[int, Cells]  # each cell once, in order, under the cube's own names
 
+    def __sizeof__(self) -> int:
+        return sum(each.__sizeof__() for each in self.days.values())
+
 
 def finish_days(
     *groups: Mapping[str, Gridded],

@@ -41,6 +41,10 @@ class Cells:
     def get(self, name: str) -> np.ndarray:
         return self.fields[name] if name in self.fields else np.full(len(self.index), np.nan, np.float32)
 
+    def __sizeof__(self) -> int:
+        """By which dask takes a task to its data, and not the data to the task."""
+        return self.index.nbytes + sum(each.nbytes for each in self.fields.values())
+
 
 class OrbitJob(NamedTuple):
     candidates: tuple[Granule, ...]
@@ -62,6 +66,9 @@ class Gridded:
     reading: Reading
     days: dict[int, Cells] = field(default_factory=dict)
     caveats: frozenset[str] = frozenset()
+
+    def __sizeof__(self) -> int:
+        return sum(each.__sizeof__() for each in self.days.values())
 
 
 def grid_orbits(
