@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import dpipe
+from dpipe.dates import DateRange
 from dpipe.simulate.orbit_files import write_scene_orbits
 from dpipe.simulate.scene import Scene
 from dpipe.sources.archives import ARCHIVES, Source
@@ -160,6 +161,14 @@ def test_requests_keep_under_an_archives_rate_limit(eodata, public, tmp_path, mo
     with dask.config.set(scheduler="threads", num_workers=12):
         assert len(dpipe.ingest(tmp_path / "cube", "cdse", "product", BOX, **JUNE).days) == 6
     assert not any(each.fault for each in public.log)
+
+
+@pytest.mark.parametrize(("name", "least", "most"), [("meeo", 5, 16), ("cdse", 2, 4)])
+def test_an_archives_folders_are_listed_several_at_a_time(eodata, public, name, least, most):
+    public.page, public.delay = 1000, 0.3
+    files = Source.parse(name, "orbits", None).files(days=DateRange.parse("2021-06-01", "2021-06-08"), gas="ch4")
+    assert len(files) == (12 if name == "cdse" else 0)
+    assert least <= public.busiest <= most
 
 
 def test_a_spell_of_429_is_waited_out_and_a_lasting_one_never_brings_a_lesser_version(

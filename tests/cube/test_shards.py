@@ -13,7 +13,7 @@ import dpipe
 from dpipe.cube import schema
 from dpipe.cube.entries import Day
 from dpipe.cube.ledger import DAYS
-from dpipe.cube.shards import read_cells
+from dpipe.cube.shards import read_cells, write_cells
 from dpipe.cube.store import Store
 from dpipe.storage import Location
 from tests.builders import BOX, daily_orbits, s5p, squares
@@ -48,6 +48,19 @@ def test_the_cells_of_any_window_are_those_that_zarr_reads(cube, window):
         dense = np.full((expected := store.read(name, window)).shape, np.nan, np.float32)
         dense[*places], expected[~days] = found, np.nan
         np.testing.assert_array_equal(dense, expected)
+
+
+@pytest.mark.parametrize("share", [0, 0.001, 0.5])
+def test_zarr_reads_the_cells_that_were_written(cube, tmp_path, share):
+    store, random = Store.open(Location.of(shutil.copytree(cube, tmp_path / "cube"))), np.random.default_rng(0)
+    shard, places = list(store.shards(0))[-1], np.array(np.nonzero(random.random(store.shard) < share), np.int32)
+    places = random.permutation(places, axis=1)
+    values = np.where(random.random(places.shape[1]) < 0.9, random.normal(size=places.shape[1]), np.nan).astype("f4")
+    write_cells(store, "u", shard, [(places[:, :5], values[:5]), (places[:, 5:], values[5:])])
+    expected = np.full(store.shard, np.nan, np.float32)
+    expected[*places] = values
+    np.testing.assert_array_equal(store.read("u", shard), expected)
+    assert (store.key("u", shard).info() is None) == (share == 0)
 
 
 @pytest.mark.parametrize(("region", "start"), [(None, None), ("175,3,-175,12", "2021-06-20")])

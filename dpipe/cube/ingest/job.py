@@ -21,7 +21,7 @@ from dpipe.storage import Location
 from dpipe.storage.lock import Lock
 
 SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.03, 2e-9  # rough, to judge whether a cluster pays
-BATCH_ORBITS = 400  # at least, and more on a large cluster
+BATCH_ORBITS, ORBITS_PER_THREAD = 400, 32  # a batch has at least so many
 WIND_BYTES_TO_TELL = 10**9
 
 
@@ -85,7 +85,7 @@ def _run_batches(
 ) -> tuple[Ledger, Ledger, Findings]:
     """Returns the ledger as it is saved and as it now stands, and all the findings."""
     staging, changes, pending, unread = Staging(plan, order.cube), Changes(ledger), sorted(plan.load), set(plan.unread)
-    reads, size = Reads(plan, staging), max(BATCH_ORBITS, 32 * engine.threads())
+    reads, size = Reads(plan, staging), max(BATCH_ORBITS, ORBITS_PER_THREAD * engine.threads())
     try:
         if order.strict:
             findings.stop_if_skipped()

@@ -1,0 +1,127 @@
+"""The shape of the analysis's graph: its halos, its size, and what it keeps waiting."""
+
+import gc
+import pickle
+import platform
+
+import cloudpickle
+import dask
+import numpy as np
+import pytest
+from dask.base import collections_to_expr
+from distributed import Client
+
+import dpipe
+from dpipe import engine
+from dpipe.analysis import methods
+from dpipe.analysis.cells import scratch
+from dpipe.analysis.cells.sparse import Extent, Part, Sparse, joined
+from dpipe.analysis.daily.days import flux
+from dpipe.analysis.methods import Mean, Method
+from dpipe.kernels.stencils import Operator
+from tests import reference
+from tests.builders import BOX, cut_small, daily_orbits, noisy_cube, squares
+
+
+def three_rows_north(days):
+    """Each day's enhancement three rows to the north, less the cell's own."""
+    field = days.dense(flux(days)["values"][2])
+    return days.sampled(reference.shifted(field, 3, axis=1) - field)
+
+
+def two_rows_south(options, dx, dy):
+    return Operator.of([(0, -2, 0, np.ones(len(dx)))])
+
+
+@pytest.mark.parametrize("rows", [1, 4, 30])
+def test_a_method_added_by_the_manuals_recipe_gets_the_halo_that_it_declares(monkeypatch, rows):
+    for halo in (3, 2):
+        method = Method(f"halo{halo}", (Mean(three_rows_north),), two_rows_south, halo=lambda _, halo=halo: halo)
+        monkeypatch.setitem(methods.METHODS, method.name, method)
+    cut_small(monkeypatch, rows)
+    monkeypatch.setattr(engine, "threads", lambda: 1 if rows == 30 else 8)
+    cube = noisy_cube(ny=30)
+    above = reference.enhancement(cube)
+    expected = 0.01604 * reference.shifted(reference.mean(reference.shifted(above, 3, axis=1) - above), -2, axis=0)
+    np.testing.assert_allclose(dpipe.emissions(cube, method="halo3").emission_halo3[0], expected, atol=1e-12)
+    assert dpipe.budget(cube, method="halo3").sigma[0] > 0
+    too_small = dpipe.emissions(cube, method="halo2").emission_halo2[0]
+    assert np.allclose(too_small, expected, atol=1e-12, equal_nan=True) == (rows == 30)
+
+
+def test_windowed_fits_leave_no_trace_of_bands(monkeypatch):
+    cube, every = noisy_cube(days=36, ny=64, nx=24, south=3, step=1.0, seen=0.9), list(methods.METHODS)
+    monkeypatch.setattr(engine, "threads", lambda: 1)
+    expected = dpipe.emissions(cube, method=every, period="month").compute()
+    cut_small(monkeypatch, rows=5)
+    found = dpipe.emissions(cube, method=every, period="month")
+    assert len(found.chunks["lat"]) > 3
+    for name, values in found.compute().items():
+        np.testing.assert_allclose(values, expected[name], rtol=0, atol=1e-8 * float(abs(expected[name]).max()))
+
+
+@pytest.fixture(scope="module")
+def eight_years(tmp_path_factory):
+    """The globe at 0.2°, with data on its first and last days."""
+    root = tmp_path_factory.mktemp("years")
+    daily_orbits(root / "orbits", ["2019-01-01", "2026-12-31"], corners=squares(size=0.2))
+    dpipe.ingest(root / "cube", root / "orbits", "product", "global")
+    return dpipe.open_cube(root / "cube")
+
+
+@pytest.mark.parametrize("threads", [2, 100])
+def test_eight_global_years_make_a_small_graph_with_work_for_every_thread(eight_years, monkeypatch, threads):
+    monkeypatch.setattr(engine, "threads", lambda: threads)
+    maps = dpipe.emissions(eight_years, method="e1,e2,gradient", period="month")
+    graph = dict(collections_to_expr([each.data for each in maps.values()], optimize_graph=False).__dask_graph__())
+    assert len(graph) < 10_000
+    assert max(len(cloudpickle.dumps(task)) for task in list(graph.values())[::7]) < 16_000
+    assert min(maps.days.data.npartitions, len(dpipe.enhancement(eight_years).chunks[0])) >= min(threads, 92)
+
+
+def test_a_sparse_chunk_is_cut_joined_and_sent_like_the_array_that_it_stands_for(monkeypatch):
+    monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
+    field = noisy_cube(days=9, seen=0.3).xch4.values
+    seen = np.nonzero(np.isfinite(field))
+    cells = dict(zip(("day", "row", "col"), (each.astype(np.int32) for each in seen))) | {"value": field[seen]}
+    extent = Extent(*map(range, field.shape))
+    whole = Sparse(extent, [Part.of("table", extent, cells)])
+    halves = [pickle.loads(pickle.dumps(whole[2:7, rows, :])) for rows in (slice(3, 5), slice(5, 11))]
+    table, found = joined(np.concatenate(halves, axis=1).tables("table", extent.rows)), np.full_like(field, np.nan)
+    found[table["day"], table["row"], table["col"]] = table["value"]
+    np.testing.assert_array_equal(found[2:7, 3:11], field[2:7, 3:11])
+    assert len(table["day"]) == np.isfinite(field[2:7, 3:11]).sum()
+    assert len(pickle.dumps(halves[0])) < len(pickle.dumps(whole)) / 5
+
+
+def test_what_waits_on_disk_leaves_no_file_and_a_lack_of_room_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
+    monkeypatch.setattr(scratch, "FILE_BYTES", 0)
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        waiting = scratch.put_aside(np.arange(10.0))
+        assert waiting[3:5].tolist() == [3, 4] and not list(tmp_path.iterdir())
+        stream = waiting.file.stream
+        del waiting
+        gc.collect()
+        assert stream.closed
+    with (
+        dask.config.set({"temporary-directory": str(tmp_path / "absent")}),
+        pytest.raises(dpipe.InputError, match=r"Cannot keep working files in .*absent.*DASK_TEMPORARY_DIRECTORY"),
+    ):
+        dpipe.budget(noisy_cube(), BOX)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
+def test_a_plain_dask_worker_reuses_its_memory_once_it_has_run_dpipe():
+    def page_faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        for _ in range(200):
+            np.ones(2**17)
+        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+    with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        before = client.submit(page_faults, pure=False).result()
+        client.submit(engine.in_runs, [1], 1).result()
+        assert client.submit(page_faults, pure=False).result() < before / 10
