@@ -13,6 +13,7 @@ BENCHMARKS = (
     scaling.days,
     scaling.workers,
     analysis.e2,
+    analysis.cuts,
     analysis.basins,
     scaling.refresh,
     tables.tables,

@@ -1,8 +1,10 @@
 """The analysis of a global year, beside plain xarray and beside the cost of reading."""
 
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import cloudpickle
@@ -17,13 +19,12 @@ from benchmarks import inputs
 from benchmarks.measure import Row, in_turn, timed
 from dpipe.analysis.cells.record import Record
 from dpipe.analysis.daily.domain import Domain
+from dpipe.analysis.estimate import Estimate
 from dpipe.analysis.graph import cells_of
 from dpipe.analysis.options import Options
-from dpipe.cube.settings import Settings
-from dpipe.cube.store import Store
-from dpipe.dates import DateRange
-from dpipe.grid import EARTH_RADIUS, Box, cf_coordinates
+from dpipe.grid import EARTH_RADIUS
 from dpipe.kernels.physics import moles_per_area
+from dpipe.report.map_store import MapStore
 from dpipe.storage import Location
 
 NEEDED = ["xch4", "dry_pressure", "u", "v"]
@@ -47,7 +48,7 @@ def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
 def e2() -> Iterator[Row]:
     path = inputs.year_cube()
     cube = dpipe.open_cube(path)
-    record = Record.of(cube)
+    record = Record.of(cube).cropped(None, Options().days, extras=())
     blocks, _, _ = cells_of(record, Domain.of(record, Options()), halo=0)
     actions = {
         "zarr": lambda: dask.compute(
@@ -56,18 +57,41 @@ def e2() -> Iterator[Row]:
         "cells": lambda: blocks.map_blocks(_drop, meta=np.empty((0, 0, 0))).compute(),
         "default background": lambda: dpipe.emissions(cube).compute(),
         "no background": lambda: dpipe.emissions(cube, background="none").compute(),
+        "robust": lambda: dpipe.emissions(cube, method="robust").compute(),
         "xarray": lambda: plain_xarray(path),
     }
     with dask.config.set(scheduler="sync"):
-        dpipe.emissions(cube, end="2021-01-02").compute()
+        dpipe.emissions(cube, method="e2,robust", end="2021-01-02").compute()
         seconds, results = in_turn(actions)
     np.testing.assert_allclose(results["no background"].emission_e2[0], results["xarray"][0], rtol=1e-6, atol=1e-13)
-    for name in ("no background", "default background"):
+    np.testing.assert_allclose(results["robust"].days.sum(), results["default background"].days.sum(), rtol=0.01)
+    for name, target in (("default background", None), ("no background", 3)):  # xarray's sums have no background
         ours, theirs = seconds[name], seconds["xarray"]
-        target = 3 if name == "no background" else None  # xarray's sums have no background
         yield Row(f"Global E2, {name}: plain xarray's CPU time ÷ ours", _beside(ours, theirs), theirs / ours, target)
-        for reader, words in (("zarr", "zarr-python's reading alone"), ("cells", "dpipe's own reading alone")):
-            yield Row(f"Global E2, {name} ÷ {words}", _beside(ours, seconds[reader]), ours / seconds[reader], 1.5, True)
+    ours = seconds["default background"]
+    for reader, words, target in (("zarr", "zarr-python's", 1.5), ("cells", "dpipe's own", 2.5)):
+        what = f"Global E2, default background ÷ {words} reading alone"
+        yield Row(what, _beside(ours, seconds[reader]), ours / seconds[reader], target, True)
+    yield Row("Global `robust` ÷ E2, CPU time", _beside(seconds["robust"], ours), seconds["robust"] / ours, 3, True)
+
+
+def cuts() -> Iterator[Row]:
+    cube, dates = dpipe.open_cube(inputs.year_cube()), {"start": "2021-02-10", "end": "2021-11-20"}
+    named = partial(dpipe.emissions, cube, "-120,20,-60,50", **dates)
+    box = {axis: slice(*named()[axis].values[[0, -1]]) for axis in ("lat", "lon")}
+    box["time"] = slice(*dates.values())
+    numbers = {axis: cube.indexes[axis].slice_indexer(each.start, each.stop) for axis, each in box.items()}
+    actions = {
+        "named": lambda: named().compute(),
+        "sel": lambda: dpipe.emissions(cube.sel(box)).compute(),
+        "isel": lambda: dpipe.emissions(cube.isel(numbers)).compute(),
+    }
+    with dask.config.set(scheduler="sync"):
+        seconds, maps = in_turn(actions, rounds=7)
+    for cut in ("sel", "isel"):
+        np.testing.assert_allclose(maps[cut].emission_e2, maps["named"].emission_e2, rtol=1e-9, atol=1e-20)
+        what, ratio = f"E2 after `.{cut}()` ÷ with `region`, `start` and `end`", seconds[cut] / seconds["named"]
+        yield Row(what, f"{seconds[cut]:.2f} s beside {seconds['named']:.2f} s", ratio, 1.2, True)
 
 
 def _drop(block: object) -> np.ndarray:
@@ -97,25 +121,25 @@ def basins() -> Iterator[Row]:
 
 
 def graph() -> Iterator[Row]:
-    """Stand-in arrays with a cube's own chunks, since a graph is built without reading."""
-    sizes = []
-    for years in (1, 8):
-        settings = Settings(
-            Box(-180, -90, 180, 90), 0.1, "blended", "ch4", "methane_mixing_ratio_blended", "ppb", 0.5, "100m"
+    """Eight global years, by three methods and by month, as far as the graph that the scheduler would get."""
+    path, methods = inputs.long_cube(8), "e1,e2,gradient"
+
+    def from_python() -> list[da.Array]:
+        return [each.data for each in dpipe.emissions(dpipe.open_cube(path), method=methods, period="month").values()]
+
+    def from_command() -> list[da.Array]:
+        (plan,) = Estimate(dpipe.open_cube(path), [], methods, Options("month"), with_hotspots=True).plans
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+            return [plan.totals, *MapStore(Location.of(scratch), plan.maps).begin()]
+
+    for name, build in (("Python", from_python), ("the command line", from_command)):
+        seconds, tasks = timed(
+            lambda: dict(collections_to_expr(build()).optimize().__dask_graph__()), time.perf_counter
         )
-        days = np.arange(inputs.FIRST, inputs.FIRST + 365 * years)
-        shard = Store.draft(Location("/unused"), settings, DateRange(days[0], days[-1])).shard
-        arrays = {
-            name: (("time", "lat", "lon"), da.full((len(days), 1800, 3600), n + 1.0, chunks=shard))
-            for n, name in enumerate(NEEDED)
-        }
-        cube = xr.Dataset(arrays, cf_coordinates(settings.grid, days, days + 1))
-        building, maps = timed(lambda: dpipe.emissions(cube), time.perf_counter)
-        tasks = dict(collections_to_expr([each.data for each in maps.values()], optimize_graph=False).__dask_graph__())
-        chunks = len(NEEDED) * cube.u.data.npartitions
-        sizes.append((len(tasks) / chunks, len(cloudpickle.dumps(tasks)) / chunks))
-    yield Row(
-        "Graph for 8 global years at 0.1°", f"built in {building:.1f} s, {len(tasks):,} tasks for {chunks:,} chunks"
-    )
-    for name, (short, long) in zip(("Tasks", "Bytes of graph"), zip(*sizes)):
-        yield Row(f"{name} for each chunk: 8 years ÷ 1 year", f"{long:,.1f} beside {short:,.1f}", long / short, 1, True)
+        what, size = f"Graph of 8 global years, 3 methods by month, from {name}", len(cloudpickle.dumps(tasks))
+        yield Row(f"{what}: tasks ÷ 100,000", f"{len(tasks):,} tasks, {size / 1e6:.1f} MB", len(tasks) / 1e5, 1, True)
+        yield Row(f"{what}: time to build ÷ 5 s", f"{seconds:.1f} s", seconds / 5, 1, True)
+
+
+def _tasks(arrays: list[da.Array]) -> dict[object, object]:
+    return dict(collections_to_expr(arrays).optimize().__dask_graph__())

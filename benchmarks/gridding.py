@@ -4,6 +4,8 @@ import ctypes
 import ctypes.util
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -98,14 +100,18 @@ def _kernel(name: str, lon: np.ndarray, lat: np.ndarray, box: Box, targets: tupl
 
 
 def ingest() -> Iterator[Row]:
-    harp, files = Harp(), find_files(Location.of(inputs.operational()))
-    for region in ("global", "permian"):
-        yield _ingest(harp, files, region)
+    harp = Harp()
+    yield _ingest(harp, inputs.operational(), "global", "chunks as in the archive")
+    yield _ingest(harp, inputs.netcdf4(), "global", "netCDF4's default chunks, good pixels all along the track")
+    yield _ingest(harp, inputs.operational(), "permian", "chunks as in the archive")
 
 
-def _ingest(harp: Harp, files: list, region: str) -> Row:
-    """HARP grids the same quantities, one orbit at a time, and is excused from merging them and from writing."""
-    grid = Grid.covering(parse_region(region).domain, 0.2)
+def _ingest(harp: Harp, folder: Path, region: str, kind: str) -> Row:
+    """HARP grids the same quantities, one orbit at a time, and is excused from merging them and from writing.
+
+    Ours is the whole command with `--workers 1`, from Python's start. A basin's few orbits are timed as a call.
+    """
+    grid, files = Grid.covering(parse_region(region).domain, 0.2), find_files(Location.of(folder))
     kept = f"keep({CORNERS},{XCH4},datetime_start,dry_air_column_number_density,"
     kept += "surface_altitude,surface_albedo,surface_*_wind_velocity)"
     west, south, east, north = grid.box.padded(1)
@@ -126,15 +132,20 @@ def _ingest(harp: Harp, files: list, region: str) -> Row:
 
         def run() -> None:
             shutil.rmtree(f"{scratch}/cube", ignore_errors=True)
-            dpipe.ingest(f"{scratch}/cube", inputs.operational(), "product", region)
+            if region == "global":
+                flags = [f"--orbits={folder}", "--winds=product", "--region=global", "--workers=1"]
+                command = [sys.executable, "-m", "dpipe", "ingest", f"{scratch}/cube", *flags]
+                subprocess.run(command, check=True, capture_output=True)
+            else:
+                dpipe.ingest(f"{scratch}/cube", folder, "product", region)
 
         ours, _ = timed(run, repeats=2)
         cube = dpipe.open_cube(f"{scratch}/cube")[["xch4", "weight"]].astype(float)
         mean = ((cube.xch4 * cube.weight).sum("time") / cube.weight.sum("time").where(lambda each: each > 1e-4)).values
     np.testing.assert_allclose(mean, total / np.where(weight > 1e-4, weight, np.nan), atol=0.01)
     return Row(
-        f"Orbit files to a {region} cube: HARP's CPU time ÷ ours",
+        f"Orbit files to a {region} cube, {kind}: HARP's CPU time ÷ ours",
         f"{ours:.2f} s beside {theirs:.2f} s, {len(seeing)} orbits",
         theirs / ours,
-        3,
+        4 if region == "global" else 3,
     )

@@ -75,11 +75,8 @@ def workers() -> Iterator[Row]:
 
     cube = dpipe.open_cube(inputs.year_cube())
     years = [(_estimate_on(1, cube), _estimate_on(2, cube)) for _ in range(PAIRS)]
-    np.testing.assert_allclose(*(emission for _, _, emission in years[0]), rtol=1e-9, atol=1e-20)
+    np.testing.assert_allclose(*(emission for _, emission in years[0]), rtol=1e-9, atol=1e-20)
     yield _speed_up("Estimate of a global year", [(one[0], two[0]) for one, two in years])
-    seconds, scheduler = np.median([two[:2] for _, two in years], axis=0)
-    measured = f"{scheduler:.1f} CPU s: enough for about {2 * seconds / scheduler:.0f} workers"
-    yield Row("Scheduler and client ÷ workers' time, E2 of that year", measured, scheduler / (2 * seconds))
 
 
 def _speed_up(what: str, pairs: list[tuple[float, float]]) -> Row:
@@ -89,13 +86,11 @@ def _speed_up(what: str, pairs: list[tuple[float, float]]) -> Row:
     return Row(f"{what}: 1 worker ÷ 2", measured, ratio, 1.7)
 
 
-def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, float, xr.DataArray]:
-    """Seconds, the CPU seconds of this process, which holds the client and the scheduler, and the map."""
+def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, xr.DataArray]:
     with cluster(workers):
         dpipe.emissions(cube, "-120,20,-60,50", end="2021-03").compute()
-        before = time.process_time()
         seconds, maps = timed(lambda: dpipe.emissions(cube).compute(), time.perf_counter)
-        return seconds, time.process_time() - before, maps.emission_e2
+        return seconds, maps.emission_e2
 
 
 def refresh() -> Iterator[Row]:
