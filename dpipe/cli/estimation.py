@@ -9,6 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from dpipe.analysis.estimate import Estimate, Results
+from dpipe.analysis.maps import kg_per_mole
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import Options
 from dpipe.analysis.plan import SIGMA_COVERS
@@ -17,7 +18,8 @@ from dpipe.cli.places import located
 from dpipe.cli.terminal import say, show, show_table
 from dpipe.cube.ledger import Sources, read_sources
 from dpipe.cube.reader import open_at
-from dpipe.errors import plural
+from dpipe.errors import choose, plural
+from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.regions.region import parse_region, read_zones
 from dpipe.report.exports import parse_formats
 from dpipe.report.folder import ESTIMATE, TABLES, Draft, Folder
@@ -53,6 +55,9 @@ class Estimation:
         asked = Folder(located(out, "out", where)).settled().flags | given(flags, region=regions)
         regions, dates = asked.pop("region", []), DateFlags(asked.pop("start", None), asked.pop("end", None))
         return cls(cube, out, regions, EstimateFlags(**asked), dates, where)
+
+    def check_gas(self, gas: str) -> None:
+        kg_per_mole(choose("gas", gas, MOLAR_MASS), self.options)
 
     def is_current(self) -> bool:
         return self.folder.holds(ESTIMATE) and self.folder.manifest().made_from == self._state(open_at(self.cube))

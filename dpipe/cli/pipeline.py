@@ -1,21 +1,21 @@
 """What `run`, `ingest`, `estimate` and `refresh` do."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import shapely
 
-from dpipe.analysis.maps import kg_per_mole
 from dpipe.cli.cluster import computing
-from dpipe.cli.estimation import Estimation
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags, given
 from dpipe.cli.places import storage_options
 from dpipe.cli.terminal import show
 from dpipe.cube.ingest import api
 from dpipe.cube.ingest.outcome import IngestReport, wind_traffic
-from dpipe.errors import choose, plural
-from dpipe.kernels.physics import MOLAR_MASS
+from dpipe.errors import plural
 from dpipe.regions.region import Region, parse_region
+
+if TYPE_CHECKING:  # `ingest` is spared the seconds that the analysis and the report take to load
+    from dpipe.cli.estimation import Estimation
 
 DONE, SKIPPED = 0, 3
 
@@ -33,7 +33,7 @@ class Pipeline:
     def run(self, ingest: IngestFlags, estimate: EstimateFlags, out: str) -> int:
         estimation = self.estimation(estimate, out)
         if ingest.gas:
-            kg_per_mole(choose("gas", ingest.gas, MOLAR_MASS), estimation.options)
+            estimation.check_gas(ingest.gas)
         with computing(self.where):
             status = self.fill_cube(ingest)
             if not self.dry_run:
@@ -51,6 +51,8 @@ class Pipeline:
         return DONE
 
     def refresh(self, flags: EstimateFlags, out: str | None) -> int:
+        from dpipe.cli.estimation import Estimation
+
         estimation = Estimation.renewing(self.cube, out, self.regions, flags, self.where) if out else None
         with computing(self.where):
             status = _show_ingest(api.refresh(self.cube, **self._arguments()), self.dry_run)
@@ -58,7 +60,9 @@ class Pipeline:
                 estimation.show(estimation.run())
         return status
 
-    def estimation(self, flags: EstimateFlags, out: str) -> Estimation:
+    def estimation(self, flags: EstimateFlags, out: str) -> "Estimation":
+        from dpipe.cli.estimation import Estimation
+
         return Estimation(self.cube, out, self.regions, flags, self.dates, self.where)
 
     def fill_cube(self, flags: IngestFlags) -> int:

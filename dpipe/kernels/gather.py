@@ -16,14 +16,15 @@ def from_chunk(
     """
     size = out.shape[2]
     element_step, byte_step = (1, len(chunk) // size) if shuffled else (size, 1)
-    elements = min(shape[2], out.shape[1] - origin[2])
+    low, high = max(origin[2], 0), min(origin[2] + shape[2], out.shape[1])
     for n in range(len(line)):
         across = pixel[n] - origin[1]
         if 0 <= across < shape[1]:
-            first = ((line[n] - origin[0]) * shape[1] + across) * shape[2]
-            for byte in range(size):
-                for element in range(elements):
-                    out[n, origin[2] + element, byte] = chunk[(first + element) * element_step + byte * byte_step]
+            first = ((line[n] - origin[0]) * shape[1] + across) * shape[2] - origin[2]
+            for element in range(low, high):
+                for byte in range(size):
+                    place = (first + element) * element_step + byte * byte_step
+                    out[n, np.uint64(element), byte] = chunk[np.uint64(place)]
 
 
 @kernel

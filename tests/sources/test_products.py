@@ -1,11 +1,15 @@
 """Products with no real sample are built here from their documented layouts."""
 
+import zlib
+from contextlib import nullcontext
+
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
 
 import dpipe
+from dpipe.sources.files import hdf5
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import find_files
 from dpipe.storage import Location
@@ -228,13 +232,39 @@ def test_a_bad_product_file_is_named(tmp_path, old, new, message):
     "filters",
     [{"compression": "gzip"}, {"compression": "gzip", "shuffle": True, "fletcher32": True}, {"compression": "lzf"}, {}],
 )
-def test_the_fast_path_reads_what_h5py_does(tmp_path, dtype, chunks, filters):
+@pytest.mark.parametrize("large", [0, hdf5.LARGE_CHUNK])
+def test_the_fast_path_reads_what_h5py_does(tmp_path, monkeypatch, dtype, chunks, filters, large):
+    monkeypatch.setattr(hdf5, "LARGE_CHUNK", large)
     values = np.random.default_rng(0).uniform(0, 200, (1, 20, 9, 4)).astype(dtype)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("a", data=values, chunks=chunks, **filters)
     rows = np.array([0, 4, 5, 71, 100, 179])
     with opened(find_files(Location.of(tmp_path / "a.h5"))[0]) as (file,):
-        np.testing.assert_array_equal(file.get("a").raw_rows(rows, 4), values.reshape(-1, 4)[rows])
+        for elements in (slice(None), slice(1, 2), slice(2, 4), slice(3, 4)):
+            found = file.get("a").raw_rows(rows, 4, elements)
+            np.testing.assert_array_equal(found, values.reshape(-1, 4)[rows, elements])
+
+
+@pytest.mark.parametrize("large", [0, hdf5.LARGE_CHUNK])
+@pytest.mark.parametrize("harm", ["none", "flipped", "cut", "short", "long"])
+def test_a_chunk_of_many_pieces_is_whole_or_refused(tmp_path, monkeypatch, large, harm):
+    monkeypatch.setattr(hdf5, "LARGE_CHUNK", large)
+    values = np.random.default_rng(0).integers(0, 3, (1000, 400)).astype("<f4")
+    values[100:700] = 0
+    stored = zlib.compress(values.tobytes())
+    harms = {
+        "none": stored,
+        "flipped": stored[:-1] + bytes([stored[-1] ^ 1]),
+        "cut": stored[:-4],
+        "short": zlib.compress(values[1:].tobytes()),
+        "long": zlib.compress(values.tobytes() + b"more"),
+    }
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        array = file.create_dataset("a", values.shape, "<f4", chunks=values.shape, compression="gzip")
+        array.id.write_direct_chunk((0, 0), harms[harm])
+    outcome = nullcontext() if harm == "none" else pytest.raises(dpipe.InputError, match="fails its checksum")
+    with outcome, opened(find_files(Location.of(tmp_path / "a.h5"))[0]) as (file,):
+        np.testing.assert_array_equal(file.get("a").raw_rows(np.arange(values.size), 1), values.reshape(-1, 1))
 
 
 def test_a_poor_fit_over_some_water_counts_as_coast(tmp_path):

@@ -1,21 +1,23 @@
 """netCDF-4 and HDF5, with a fast path for a few pixels out of large compressed chunks.
 
 h5py inflates with zlib under a process-wide lock, and unshuffles whole chunks. Here the stored bytes go through
-libdeflate with no lock, and only the wanted pixels are unshuffled.
+libdeflate or zlib-ng with no lock, and only the wanted pixels are unshuffled.
 """
 
 import io
 import itertools
 import math
 import struct
+from functools import cached_property
 from typing import Any, BinaryIO
 
 import deflate
 import numpy as np
 from numcodecs import Fletcher32
+from zlib_ng import zlib_ng
 
 from dpipe.kernels.gather import from_chunk
-from dpipe.sources.files.variable import Container, Index, Variable
+from dpipe.sources.files.variable import ALL, Container, Index, Variable
 
 DEFLATE, SHUFFLE, FLETCHER = 1, 2, 3
 # In the order applied. netCDF puts the checksum first, where zlib's own covers the same bytes; h5py puts it last.
@@ -24,6 +26,7 @@ _FAST_PIPELINES = {
     for before, after in (((), ()), ((FLETCHER,), ()), ((), (FLETCHER,)))
     for shuffle in ((), (SHUFFLE,))
 }
+LARGE_CHUNK = 2**25  # bytes. For more, the C library maps new pages each time, which costs thrice the inflating.
 _UNWRITTEN = "This is a netCDF dimension but not"
 
 
@@ -51,8 +54,14 @@ class Hdf5Container(Container):
     def __init__(self, file: Any, stream: BinaryIO) -> None:
         self.file, self.stream, self.attrs = file, stream, file.attrs
         self._found: dict[str, Any] = {"": file}
+        self._variables: dict[str, Variable | None] = {}
 
     def get(self, path: str) -> Variable | None:
+        if path not in self._variables:
+            self._variables[path] = self._variable(path)
+        return self._variables[path]
+
+    def _variable(self, path: str) -> Variable | None:
         array = self._find(path.strip("/"))
         if not hasattr(array, "shape"):
             return None
@@ -78,7 +87,11 @@ class Hdf5Variable(Variable):
         self.stream = stream
 
     def attribute(self, name: str, default: Any = None) -> Any:
-        return super().attribute(name, default) if name in self.array.attrs else default
+        return super().attribute(name, default) if name in self._attribute_names else default
+
+    @cached_property
+    def _attribute_names(self) -> set[str]:
+        return set(self.array.attrs)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -92,32 +105,34 @@ class Hdf5Variable(Variable):
     def raw(self, index: Index = ()) -> np.ndarray:
         return np.asarray(self.array[index or (slice(None),) * len(self.shape)])
 
-    def raw_rows(self, rows: np.ndarray, width: int) -> np.ndarray:
-        filters = self._filters()
+    def raw_rows(self, rows: np.ndarray, width: int, elements: slice = ALL) -> np.ndarray:
+        filters, wanted = self._filters(), range(width)[elements]
         leading = self.shape[:-1] if width > 1 else self.shape
         axes = [axis for axis, size in enumerate(leading) if size > 1]
         if filters not in _FAST_PIPELINES or not 1 <= len(axes) <= 2 or self.array.dtype.kind not in "fiu":
-            return super().raw_rows(rows, width)
+            return super().raw_rows(rows, width, elements)
         # Any layout is seen as (line, pixel, element); an absent axis has length one.
         view = [axes[0], axes[1] if len(axes) > 1 else None, len(self.shape) - 1 if width > 1 else None]
         shape = [1 if axis is None else self.shape[axis] for axis in view]
         chunk: Any = tuple(1 if axis is None else self.array.chunks[axis] for axis in view)
         if math.prod(chunk) != math.prod(self.array.chunks):
-            return super().raw_rows(rows, width)
+            return super().raw_rows(rows, width, elements)
 
         line, pixel = np.divmod(rows, shape[1])
-        out = np.full((len(rows), width), self.array.fillvalue, self.array.dtype)
-        target = out.view(np.uint8).reshape(len(rows), width, out.itemsize)
+        out = np.empty((len(rows), len(wanted)), self.array.dtype)
+        target = out.view(np.uint8).reshape(*out.shape, out.itemsize)
         origin: Any
         for origin in itertools.product(*(range(0, size, step) for size, step in zip(shape, chunk))):
             part = slice(*np.searchsorted(line, (origin[0], origin[0] + chunk[0])))
-            if not ((pixel[part] >= origin[1]) & (pixel[part] < origin[1] + chunk[1])).any():
+            has_elements = origin[2] < wanted.stop and wanted.start < origin[2] + chunk[2]
+            if not (has_elements and ((pixel[part] >= origin[1]) & (pixel[part] < origin[1] + chunk[1])).any()):
                 continue
             offset = tuple(origin[view.index(axis)] if axis in view else 0 for axis in range(len(self.shape)))
             data = self._inflated(offset, filters, math.prod(chunk) * out.itemsize)
             if data is None:
-                return super().raw_rows(rows, width)
-            from_chunk(data, SHUFFLE in filters, chunk, origin, line[part], pixel[part], target[part])
+                return super().raw_rows(rows, width, elements)
+            within = origin[0], origin[1], origin[2] - wanted.start
+            from_chunk(data, SHUFFLE in filters, chunk, within, line[part], pixel[part], target[part])
         return out
 
     def _filters(self) -> tuple[int, ...]:
@@ -142,9 +157,22 @@ class Hdf5Variable(Variable):
             stored = Fletcher32().decode(stored)
         expected = size + 4 * (filters[0] == FLETCHER)
         try:
-            data = deflate.zlib_decompress(stored, expected)
-        except deflate.DeflateError:
+            data = (_in_pieces if expected > LARGE_CHUNK else deflate.zlib_decompress)(stored, expected)
+        except (deflate.DeflateError, zlib_ng.error):
             data = bytearray()
         if len(data) != expected:
             raise OSError(f"a chunk of {self.name} fails its checksum")
         return np.frombuffer(data, np.uint8)
+
+
+def _in_pieces(stored: bytes, size: int) -> np.ndarray:
+    """Inflate into an array, for which numpy takes huge pages. It is empty unless the stream ends within `size`."""
+    stream, data, filled = zlib_ng.decompressobj(), np.empty(size, np.uint8), 0
+    for start in range(0, len(stored), 2**14):
+        rest = stored[start : start + 2**14]
+        while piece := stream.decompress(rest, 2**18):
+            if filled + len(piece) > size:
+                return data[:0]
+            data[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
+            rest, filled = stream.unconsumed_tail, filled + len(piece)
+    return data[: filled * stream.eof]

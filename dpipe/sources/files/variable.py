@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 Index = tuple[slice | np.ndarray, ...]  # at most one array, ascending
+ALL = slice(None)
 UNDECLARED_FILL = 1e30  # netCDF's default, 9.97e36, is often left undeclared
 
 
@@ -38,9 +39,9 @@ class Variable(ABC):
     def raw(self, index: Index = ()) -> np.ndarray:
         """Values as stored."""
 
-    def raw_rows(self, rows: np.ndarray, width: int) -> np.ndarray:
-        """The given ascending rows, with the values as stored seen as a table `width` wide."""
-        return self.raw().reshape(-1, width)[rows]
+    def raw_rows(self, rows: np.ndarray, width: int, elements: slice = ALL) -> np.ndarray:
+        """A run of `elements` of the given ascending rows, with the values as stored seen as a table `width` wide."""
+        return self.raw().reshape(-1, width)[rows, elements]
 
     def attribute(self, name: str, default: Any = None) -> Any:
         return plain(self.array.attrs.get(name, default))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import InputError
-from dpipe.sources.files.variable import Container, Variable, plain
+from dpipe.sources.files.variable import ALL, Container, Variable, plain
 from dpipe.sources.orbits.instrument import footprints
 from dpipe.sources.orbits.products import Field, Product
 from dpipe.sources.units import converts, factor, to_seconds
@@ -52,14 +52,20 @@ class Columns:
     def units(self, field: Field) -> str:
         return self.variable(field).units if field.units is None else field.units
 
-    def raw(self, variable: Variable, pixels: np.ndarray | None) -> np.ndarray:
-        """Stored values as (pixel, element), for ascending flat indices of pixels, or for all."""
+    def raw(self, variable: Variable, pixels: np.ndarray | None, index: int | None = None) -> np.ndarray:
+        """Stored values as (pixel, element), for ascending flat indices of pixels, or for all.
+
+        Of several elements, an `index` picks one.
+        """
         shape = _squeezed(variable.shape)
         if len(set(self.shape)) < len(self.shape) <= len(shape):  # then the shape alone does not tell the axes apart
             self._check_order(variable)
         if shape[: len(self.shape)] == self.shape and len(shape) <= len(self.shape) + 1:
             width = math.prod(shape[len(self.shape) :])
-            return variable.raw().reshape(-1, width) if pixels is None else variable.raw_rows(pixels, width)
+            elements = ALL if index is None or width == 1 else _one_of(width, index, variable)
+            if pixels is None:
+                return variable.raw().reshape(-1, width)[:, elements]
+            return variable.raw_rows(pixels, width, elements)
         if shape != self.shape[: len(shape)]:
             raise InputError(
                 f"{variable.name} has the shape {variable.shape}, which does not fit pixels of {self.shape}"
@@ -78,12 +84,10 @@ class Columns:
         """One number for each pixel, in the given units. If it may come in `layers`, they are summed."""
         assert field is not None
         variable = self.variable(field)
-        table = self._table(variable, pixels)
-        if table.shape[1] > 1 and not layers and field.index is None:
+        table = variable.decoded(self.raw(variable, pixels, field.index))
+        if table.shape[1] > 1 and not layers:
             raise unknown_axis(variable)
-        if table.shape[1] > 1 and not -table.shape[1] <= (field.index or 0) < table.shape[1]:
-            raise InputError(f"{variable.name} has {table.shape[1]} values a pixel, and none at index {field.index}")
-        column = table.sum(axis=1) if field.index is None or table.shape[1] == 1 else table[:, field.index]
+        column = table.sum(axis=1)
         return column if units is None else column * factor(self.units(field), units, variable.name)
 
     def seconds(self, pixels: np.ndarray) -> np.ndarray:
@@ -161,6 +165,12 @@ def unknown_axis(variable: Variable) -> InputError:
         f"{variable.name} has {variable.shape[-1]} values a pixel, along '{variable.dims[-1]}', and dpipe needs one; "
         "choose one with `index` in a --product file"
     )
+
+
+def _one_of(width: int, index: int, variable: Variable) -> slice:
+    if not -width <= index < width:
+        raise InputError(f"{variable.name} has {width} values a pixel, and none at index {index}")
+    return slice(index % width, index % width + 1)
 
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:

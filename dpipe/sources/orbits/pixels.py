@@ -1,6 +1,8 @@
 """The good pixels of one file. Quality is read first, and every other variable only where it is still needed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,15 +39,16 @@ class Pixels:
         return len(self.lon)
 
     def __getitem__(self, keep: np.ndarray) -> "Pixels":
-        return Pixels(self.lon[keep], self.lat[keep], {name: f[keep] for name, f in self.fields.items()}, self.notes)
+        lon, lat, *fields = _kept(keep, self.lon, self.lat, *self.fields.values())
+        return Pixels(lon, lat, dict(zip(self.fields, fields)), self.notes)
 
-    @property
+    @cached_property
     def centre_lon(self) -> np.ndarray:
-        return self.lon[:, 0] + ((self.lon - self.lon[:, :1] + 180) % 360 - 180).mean(axis=1)
+        return self.lon[:, 0] + sum(_from_first(self.lon).T) / 4
 
     @property
     def centre_lat(self) -> np.ndarray:
-        return self.lat.mean(axis=1)
+        return sum(self.lat.T) / 4
 
 
 NO_PIXELS = Pixels(np.empty((0, 4)), np.empty((0, 4)), {"value": np.empty(0), "seconds": np.empty(0)})
@@ -108,13 +111,25 @@ def _in_box(columns: Columns, rows: np.ndarray, box: Box) -> tuple[np.ndarray, n
     lat = columns.latitudes(rows)
     south, north = _ends(lat)
     keep = (north > box.south) & (south < box.north) & (south >= -90) & (north <= 90)
-    rows, lat = rows[keep], lat[keep]
+    rows, lat = _kept(keep, rows, lat)
     if not len(rows):
         return rows, NO_PIXELS.lon, lat
     lon = columns.longitudes(rows)
-    west, east = _ends(lon[:, :1] + (lon - lon[:, :1] + 180) % 360 - 180)
-    keep = ((east - box.west) % 360 < box.east - box.west + east - west) & (np.abs(lon) <= 360).all(axis=1)
-    return rows[keep], lon[keep], lat[keep]
+    west, east = _ends(lon[:, :1] + _from_first(lon))
+    keep = ((east - box.west) % 360 < box.east - box.west + east - west) & (_ends(np.abs(lon))[1] <= 360)
+    rows, lon, lat = _kept(keep, rows, lon, lat)
+    return rows, lon, lat
+
+
+def _kept(keep: np.ndarray, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+    """The rows that a mask keeps, which is mostly all of them."""
+    return arrays if keep.all() else [each.compress(keep, axis=0) for each in arrays]
+
+
+def _from_first(lon: np.ndarray) -> np.ndarray:
+    """Degrees east from each pixel's first corner to each of its corners, the short way round."""
+    steps = lon - lon[:, :1]
+    return steps - 360 * np.rint(steps / 360)
 
 
 def _value(columns: Columns, rows: np.ndarray, units: str) -> np.ndarray:
@@ -152,10 +167,10 @@ def _good_quality(columns: Columns, min_qa: float) -> np.ndarray:
             )
         return np.arange(columns.count)
     variable = columns.variable(product.quality)
-    raw = columns.raw(variable, None)
-    if raw.shape[1] > 1 and product.quality.index is None:
+    raw = columns.raw(variable, None, product.quality.index)
+    if raw.shape[1] > 1:
         raise unknown_axis(variable)
-    raw = np.ascontiguousarray(raw[:, (product.quality.index or 0) if raw.shape[1] > 1 else 0])
+    raw = np.ascontiguousarray(raw[:, 0])
     worst, best = product.quality_range
     if best == 1 and not worst and variable.attribute("scale_factor") is None and ((raw > 1.01) & (raw <= 100)).any():
         best = 100  # a subsetter has dropped the scale factor
