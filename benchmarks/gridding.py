@@ -142,7 +142,8 @@ def _ingest(harp: Harp, folder: Path, region: str, kind: str) -> Row:
         ours, _ = timed(run, repeats=2)
         cube = dpipe.open_cube(f"{scratch}/cube")[["xch4", "weight"]].astype(float)
         mean = ((cube.xch4 * cube.weight).sum("time") / cube.weight.sum("time").where(lambda each: each > 1e-4)).values
-    np.testing.assert_allclose(mean, total / np.where(weight > 1e-4, weight, np.nan), atol=0.01)
+    inner = slice(1, -1)  # dpipe leaves out a pixel that surrounds a pole, and HARP does not
+    np.testing.assert_allclose(mean[inner], (total / np.where(weight > 1e-4, weight, np.nan))[inner], atol=0.01)
     return Row(
         f"Orbit files to a {region} cube, {kind}: HARP's CPU time ÷ ours",
         f"{ours:.2f} s beside {theirs:.2f} s, {len(seeing)} orbits",

@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Nothing heavy is imported until a command runs."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -15,7 +16,11 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    sys.exit(run(sys.argv[1:] if arguments is None else arguments))
+    """The libraries' many objects make looking for garbage slow, so it is done seldom, and not at exit."""
+    gc.set_threshold(50_000)
+    status = run(sys.argv[1:] if arguments is None else arguments)
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -54,7 +54,12 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
 
 
 def _start(workers: int, stack: ExitStack) -> None:
-    cluster = stack.enter_context(local_cluster(workers, dashboard_address="127.0.0.1:8787"))
+    """One worker needs no process of its own, and is spared loading everything again."""
+    cluster = stack.enter_context(
+        local_cluster(
+            workers, processes=workers > 1, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:8787"
+        )
+    )
     client = stack.enter_context(Client(cluster))
     say(f"Local cluster of {plural(workers, 'worker')}. Dashboard: {client.dashboard_link}")
 

@@ -7,24 +7,23 @@ from dpipe.kernels import kernel
 
 @kernel
 def from_chunk(
-    chunk: np.ndarray, shuffled: bool, shape: tuple[int, int, int], origin: tuple[int, int, int],
-    line: np.ndarray, pixel: np.ndarray, out: np.ndarray,
+    piece: np.ndarray, start: int, steps: tuple[int, int], firsts: np.ndarray, pixels: np.ndarray,
+    elements: tuple[int, int], out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Copy the bytes of the given pixels from an inflated HDF5 chunk into `out` (pixel, element, byte).
+    """Copy into `out` (pixel, element, byte) what a `piece` of an inflated HDF5 chunk holds, from its byte `start` on.
 
-    The chunk spans (line, pixel, element) from `origin`. Shuffled, it holds all first bytes, then all second bytes.
+    `firsts` ascend, and number in the chunk the element 0 of each of the `pixels`. The chunk has a half-open range of
+    their `elements`. `steps` are the bytes from one element to the next, and from one of its bytes to the next.
     """
-    size = out.shape[2]
-    element_step, byte_step = (1, len(chunk) // size) if shuffled else (size, 1)
-    low, high = max(origin[2], 0), min(origin[2] + shape[2], out.shape[1])
-    for n in range(len(line)):
-        across = pixel[n] - origin[1]
-        if 0 <= across < shape[1]:
-            first = ((line[n] - origin[0]) * shape[1] + across) * shape[2] - origin[2]
+    low, high = elements
+    for byte in range(out.shape[2]):
+        shift = byte * steps[1] - start
+        begin, end = np.searchsorted(firsts, (-shift // steps[0] - high, (len(piece) - shift) // steps[0] - low + 1))
+        for n in range(begin, end):
             for element in range(low, high):
-                for byte in range(size):
-                    place = (first + element) * element_step + byte * byte_step
-                    out[n, np.uint64(element), byte] = chunk[np.uint64(place)]
+                place = np.uint64((firsts[n] + element) * steps[0] + shift)
+                if place < len(piece):
+                    out[np.uint64(pixels[n]), np.uint64(element), byte] = piece[place]
 
 
 @kernel

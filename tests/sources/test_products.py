@@ -235,6 +235,7 @@ def test_a_bad_product_file_is_named(tmp_path, old, new, message):
 @pytest.mark.parametrize("large", [0, hdf5.LARGE_CHUNK])
 def test_the_fast_path_reads_what_h5py_does(tmp_path, monkeypatch, dtype, chunks, filters, large):
     monkeypatch.setattr(hdf5, "LARGE_CHUNK", large)
+    monkeypatch.setattr(hdf5, "PIECE", 37)
     values = np.random.default_rng(0).uniform(0, 200, (1, 20, 9, 4)).astype(dtype)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("a", data=values, chunks=chunks, **filters)

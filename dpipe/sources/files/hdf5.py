@@ -8,6 +8,8 @@ import io
 import itertools
 import math
 import struct
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, BinaryIO
 
@@ -27,6 +29,8 @@ _FAST_PIPELINES = {
     for shuffle in ((), (SHUFFLE,))
 }
 LARGE_CHUNK = 2**25  # bytes. For more, the C library maps new pages each time, which costs thrice the inflating.
+PIECE = 2**17  # bytes of a large chunk that are inflated at a time, and stay in the processor's cache
+CHECKSUM_BYTES = 4
 _UNWRITTEN = "This is a netCDF dimension but not"
 
 
@@ -121,18 +125,19 @@ class Hdf5Variable(Variable):
         line, pixel = np.divmod(rows, shape[1])
         out = np.empty((len(rows), len(wanted)), self.array.dtype)
         target = out.view(np.uint8).reshape(*out.shape, out.itemsize)
-        origin: Any
-        for origin in itertools.product(*(range(0, size, step) for size, step in zip(shape, chunk))):
-            part = slice(*np.searchsorted(line, (origin[0], origin[0] + chunk[0])))
-            has_elements = origin[2] < wanted.stop and wanted.start < origin[2] + chunk[2]
-            if not (has_elements and ((pixel[part] >= origin[1]) & (pixel[part] < origin[1] + chunk[1])).any()):
-                continue
-            offset = tuple(origin[view.index(axis)] if axis in view else 0 for axis in range(len(self.shape)))
-            data = self._inflated(offset, filters, math.prod(chunk) * out.itemsize)
-            if data is None:
-                return super().raw_rows(rows, width, elements)
-            within = origin[0], origin[1], origin[2] - wanted.start
-            from_chunk(data, SHUFFLE in filters, chunk, within, line[part], pixel[part], target[part])
+        size = math.prod(chunk) * out.itemsize + CHECKSUM_BYTES * (filters[0] == FLETCHER)
+        steps = (1, size // out.itemsize) if SHUFFLE in filters else (out.itemsize, 1)
+        for origin in itertools.product(*(range(0, length, step) for length, step in zip(shape, chunk))):
+            down, across, along = line - origin[0], pixel - origin[1], origin[2] - wanted.start
+            own = np.flatnonzero((down >= 0) & (down < chunk[0]) & (across >= 0) & (across < chunk[1]))
+            low, high = max(along, 0), min(along + chunk[2], len(wanted))
+            if len(own) and low < high:
+                offset = tuple(origin[view.index(axis)] if axis in view else 0 for axis in range(len(self.shape)))
+                if (stored := self._stored(offset, filters)) is None:
+                    return super().raw_rows(rows, width, elements)
+                firsts = (down[own] * chunk[1] + across[own]) * chunk[2] - along
+                for start, piece in _inflated(stored, size, self.name):
+                    from_chunk(np.frombuffer(piece, np.uint8), start, steps, firsts, own, (low, high), target)
         return out
 
     def _filters(self) -> tuple[int, ...]:
@@ -143,8 +148,8 @@ class Hdf5Variable(Variable):
         pipeline = self.array.id.get_create_plist()
         return tuple(pipeline.get_filter(number)[0] for number in range(pipeline.get_nfilters()))
 
-    def _inflated(self, offset: tuple[int, ...], filters: tuple[int, ...], size: int) -> np.ndarray | None:
-        """A chunk's bytes, or None if it was never written or skipped a filter."""
+    def _stored(self, offset: tuple[int, ...], filters: tuple[int, ...]) -> Any:
+        """A chunk's deflated bytes, or None if it was never written or skipped a filter."""
         try:
             info = self.array.id.get_chunk_info_by_coord(offset)
         except KeyError:
@@ -152,27 +157,29 @@ class Hdf5Variable(Variable):
         if info.byte_offset is None or info.filter_mask:
             return None
         self.stream.seek(info.byte_offset)
-        stored: Any = self.stream.read(info.size)
-        if filters[-1] == FLETCHER:
-            stored = Fletcher32().decode(stored)
-        expected = size + 4 * (filters[0] == FLETCHER)
-        try:
-            data = (_in_pieces if expected > LARGE_CHUNK else deflate.zlib_decompress)(stored, expected)
-        except (deflate.DeflateError, zlib_ng.error):
-            data = bytearray()
-        if len(data) != expected:
-            raise OSError(f"a chunk of {self.name} fails its checksum")
-        return np.frombuffer(data, np.uint8)
+        stored = self.stream.read(info.size)
+        return Fletcher32().decode(stored) if filters[-1] == FLETCHER else stored
 
 
-def _in_pieces(stored: bytes, size: int) -> np.ndarray:
-    """Inflate into an array, for which numpy takes huge pages. It is empty unless the stream ends within `size`."""
-    stream, data, filled = zlib_ng.decompressobj(), np.empty(size, np.uint8), 0
-    for start in range(0, len(stored), 2**14):
-        rest = stored[start : start + 2**14]
-        while piece := stream.decompress(rest, 2**18):
-            if filled + len(piece) > size:
-                return data[:0]
-            data[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
-            rest, filled = stream.unconsumed_tail, filled + len(piece)
-    return data[: filled * stream.eof]
+def _inflated(stored: Any, size: int, name: str) -> Iterator[tuple[int, bytes | bytearray]]:
+    """Pieces of a chunk, each with its start. It raises after the last unless they were whole, and of this size."""
+    start = 0
+    with suppress(deflate.DeflateError, zlib_ng.error):
+        for piece in _in_pieces(stored) if size > LARGE_CHUNK else [deflate.zlib_decompress(stored, size)]:
+            yield start, piece
+            if (start := start + len(piece)) > size:
+                break
+        if start == size:
+            return
+    raise OSError(f"a chunk of {name} fails its checksum")
+
+
+def _in_pieces(stored: Any) -> Iterator[bytes]:
+    stream = zlib_ng.decompressobj()
+    for start in range(0, len(stored), PIECE // 16):
+        rest = stored[start : start + PIECE // 16]
+        while piece := stream.decompress(rest, PIECE):
+            yield piece
+            rest = stream.unconsumed_tail
+    if not stream.eof:
+        raise zlib_ng.error("cut short")
