@@ -3,7 +3,7 @@
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -133,13 +133,11 @@ def graph() -> Iterator[Row]:
             return [plan.totals, *MapStore(Location.of(scratch), plan.maps).begin()]
 
     for name, build in (("Python", from_python), ("the command line", from_command)):
-        seconds, tasks = timed(
-            lambda: dict(collections_to_expr(build()).optimize().__dask_graph__()), time.perf_counter
-        )
+        seconds, tasks = timed(partial(_tasks, build), time.perf_counter)
         what, size = f"Graph of 8 global years, 3 methods by month, from {name}", len(cloudpickle.dumps(tasks))
         yield Row(f"{what}: tasks ÷ 100,000", f"{len(tasks):,} tasks, {size / 1e6:.1f} MB", len(tasks) / 1e5, 1, True)
         yield Row(f"{what}: time to build ÷ 5 s", f"{seconds:.1f} s", seconds / 5, 1, True)
 
 
-def _tasks(arrays: list[da.Array]) -> dict[object, object]:
-    return dict(collections_to_expr(arrays).optimize().__dask_graph__())
+def _tasks(build: Callable[[], list[da.Array]]) -> dict[object, object]:
+    return dict(collections_to_expr(build()).optimize().__dask_graph__())

@@ -4,13 +4,14 @@ import ctypes
 import math
 import os
 import platform
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
@@ -19,6 +20,7 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from distributed import Client, Future, futures_of
+from threadpoolctl import ThreadpoolController
 
 from dpipe.errors import warn
 
@@ -107,6 +109,31 @@ class Lanes:
         made = task(function, *[self.ends.pop(0)] if len(self.ends) == self.count else (), **constants)
         self.ends += [task(_done, made)] if self.count else []
         return made
+
+
+class _OneBlasThread:
+    """For a task of small matrices. dask has the cores, and BLAS's own threads would only spin beside it.
+
+    The limit is the whole process's, so the last task to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.tasks, self.limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.tasks:
+                self.limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self.tasks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.tasks -= 1
+            if not self.tasks:
+                self.limit.close()
+
+
+one_blas_thread, _thread_pools = _OneBlasThread(), cache(ThreadpoolController)
 
 
 def _done(_: object) -> None:

@@ -25,26 +25,30 @@ def background_lines(
     """
     lines = np.full((len(starts) - 1, 2), np.nan)
     longest = np.max(starts[1:] - starts[:-1])
-    p, ratio, weights = np.empty(longest), np.empty(longest), np.ones(longest)
+    p, ratio, weights, running = np.empty(longest), np.empty(longest), np.ones(longest), np.zeros(longest + 1)
     bin_p, bin_ratio, bin_cells = np.empty(MAX_BINS), np.empty(MAX_BINS), np.empty(MAX_BINS)
     for window in range(len(lines)):
         count = starts[window + 1] - starts[window]
         if count < MIN_CELLS:
             continue
+        lowest, total, squares = np.float64(pressure[records[starts[window]]]), 0.0, 0.0
         for n in range(count):
             record = np.uint32(records[starts[window] + n])
             p[n], ratio[n] = pressure[record], ratios[record]
+            total, squares = total + (p[n] - lowest), squares + (p[n] - lowest) ** 2
+            running[n + 1] = total
         if quantile is None:
             lines[window, 0], lines[window, 1] = _line(p, ratio, weights, count)
             continue
-        bins = 1 if np.std(p[:count]) < FLAT_PRESSURE else min(MAX_BINS, count // CELLS_PER_BIN)
+        is_flat = squares / count - (total / count) ** 2 < FLAT_PRESSURE**2
+        bins = 1 if is_flat else min(MAX_BINS, count // CELLS_PER_BIN)
         start = used = 0
         for number in range(1, bins + 1):
             end = number * count // bins
             while end < count and p[end] == p[end - 1]:  # ties stay together, so the order of cells cannot matter
                 end += 1
             if end > start:
-                bin_p[used], bin_cells[used] = np.mean(p[start:end]), end - start
+                bin_p[used], bin_cells[used] = lowest + (running[end] - running[start]) / (end - start), end - start
                 bin_ratio[used] = _quantile(ratio, start, end, quantile)
                 start, used = end, used + 1
         lines[window, 0], lines[window, 1] = _line(bin_p, bin_ratio, bin_cells, used)
@@ -133,25 +137,30 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
 def _quantile(values: np.ndarray, start: int, end: int, fraction: float) -> float:
     """numpy's linear quantile of values[start:end], by selection in place: np.quantile would allocate for each bin."""
     position = start + fraction * (end - start - 1)
-    rank, low, high = int(position), start, end
+    rank, low, high, following = int(position), start, end, np.inf  # the least of those from `high` on
     while high - low > 1:
-        pivot, below = values[(low + high) // 2], low
-        for n in range(low, high):  # swapping every time is quicker than a branch that cannot be predicted
-            value = values[n]
-            values[n], values[below] = values[below], value
-            below += value < pivot
+        a, b, c = values[low], values[(low + high) // 2], values[high - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        below = _partition(values, low, high, pivot)
         if rank < below:
-            high = below
-            continue
-        level = below
-        for n in range(below, high):
-            if not values[n] > pivot:
-                values[n], values[level] = values[level], values[n]
-                level += 1
-        if rank < level:
-            break
-        low = level
-    following = values[min(rank + 1, end - 1)]
-    for n in range(rank + 2, end):
-        following = min(following, values[n])
-    return values[rank] + (position - rank) * (following - values[rank])
+            high, following = below, pivot
+        elif below > low:
+            low = below
+        else:  # the pivot is the least
+            low = _partition(values, low, high, np.nextafter(pivot, np.inf))
+            if rank < low or low == below:  # the latter only if it is not finite
+                if rank + 1 < high:
+                    following = values[rank + 1 : high].min()
+                break
+    return values[rank] if position == rank else values[rank] + (position - rank) * (following - values[rank])
+
+
+@inlined
+def _partition(values: np.ndarray, low: int, high: int, pivot: float) -> int:
+    """Move those below the pivot to the front, and return where they end."""
+    below = np.uint64(low)
+    for n in range(np.uint64(low), np.uint64(high)):  # always swapping beats a branch that cannot be predicted
+        value = values[n]
+        values[n], values[below] = values[below], value
+        below += np.uint64(value < pivot)
+    return np.int64(below)

@@ -1,5 +1,7 @@
 """Picking the few wanted elements out of large arrays."""
 
+import itertools
+
 import numpy as np
 
 from dpipe.kernels import kernel
@@ -40,6 +42,15 @@ def order_by(keys: np.ndarray, first: int, count: int) -> tuple[np.ndarray, np.n
         order[np.uint64(ends[key])] = n
         ends[key] += 1
     return order, starts
+
+
+def order_within(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The order that sorts each run of positive float32 `values`, given where the runs start and the last one ends."""
+    keys = np.empty((len(values), 2), "<u4")  # sorting each value's bits with its number is far quicker than argsort
+    keys[:, 0], keys[:, 1] = np.arange(len(values), dtype=np.uint32), values.view(np.uint32)
+    for start, stop in itertools.pairwise(starts.tolist()):
+        keys[start:stop].view("<u8").sort(axis=0)
+    return keys[:, 0]
 
 
 @kernel

@@ -11,7 +11,7 @@ TG_PER_YEAR = SECONDS_PER_YEAR / 1e9  # for each kg s-1
 MOLAR_MASS = {"ch4": 0.01604, "no2": 0.0460055, "co": 0.02801, "so2": 0.064066, "hcho": 0.030026}  # kg mol-1
 
 
-def moles_per_area(mixing_ratio: np.ndarray, dry_pressure: np.ndarray) -> np.ndarray:
+def moles_per_area(mixing_ratio: np.ndarray, dry_pressure: np.ndarray | float) -> np.ndarray:
     """Column in mol m-2, from a mixing ratio in ppb and the dry surface pressure in Pa."""
     return np.multiply(mixing_ratio, dry_pressure, dtype=np.float64) * (1e-9 / (GRAVITY * DRY_AIR_MOLAR_MASS))
 

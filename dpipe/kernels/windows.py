@@ -19,11 +19,9 @@ def members(
     window's run of them starts.
     """
     days, nodes = shape
-    keys = np.empty((len(order), 2), np.int32)
     counts = np.zeros((days, len(corners)), np.int64)
-    for place, n in enumerate(order):
-        keys[place, 0], keys[place, 1] = day[n], box[n]
-        counts[day[n], box[n]] += 1
+    for n in order:
+        counts[np.uint32(day[np.uint32(n)]), np.uint32(box[np.uint32(n)])] += 1
     sizes = np.zeros(days * nodes + 1, np.int64)
     for d in range(days):
         for b in range(len(corners)):
@@ -31,15 +29,16 @@ def members(
                 if corners[b, corner] >= 0:
                     sizes[1 + d * nodes + corners[b, corner]] += counts[d, b]
     starts = np.cumsum(sizes)
-    records, ends = np.empty(starts[-1], np.int32), starts.copy()
-    for place, n in enumerate(order):
-        first, around = keys[place, 0] * nodes, keys[place, 1]
+    # Records for no node go to a spare place at the end, which spares a branch that cannot be predicted.
+    records, ends = np.empty(starts[-1] + 1, np.int32), starts.astype(np.uint32)
+    for n in order:
+        first, around = day[np.uint32(n)] * nodes, np.uint32(box[np.uint32(n)])
         for corner in range(4):
             node = corners[around, corner]
-            if node >= 0:
-                end = ends[np.uint64(first + node)]
-                records[np.uint64(end)], ends[np.uint64(first + node)] = n, end + 1
-    return records, starts
+            window = np.uint64(first + node if node >= 0 else days * nodes)
+            records[ends[window]] = n
+            ends[window] += node >= 0
+    return records[:-1], starts
 
 
 @kernel
@@ -73,18 +72,20 @@ def blend(
 
     A window whose first term is NaN does not count.
     """
-    out = np.empty((fits.shape[3], len(day)))
-    for term in range(0, len(out), 2):  # two at a time stay in registers
-        other = min(term + 1, len(out) - 1)
-        for n in range(len(day)):
-            total = first = second = 0.0
-            for a in range(2):
-                for b in range(2):
-                    j, i = row_nodes[row[n], a], col_nodes[col[n], b]
-                    if j >= 0 and i >= 0 and not np.isnan(fits[day[n], j, i, 0]):
-                        weight = row_weights[row[n], a] * col_weights[col[n], b]
-                        total += weight
-                        first += weight * fits[day[n], j, i, term]
-                        second += weight * fits[day[n], j, i, other]
-            out[term, n], out[other, n] = first / total, second / total
+    out, terms = np.empty((fits.shape[3], len(day))), fits.shape[3]
+    counts = ~np.isnan(fits[..., 0])
+    flat, (_, ny, nx) = np.where(np.expand_dims(counts, 3), fits, 0).ravel(), counts.shape
+    for n in range(len(day)):
+        d, y, x = np.uint32(day[n]), np.uint32(row[n]), np.uint32(col[n])
+        j0, j1, i0, i1 = row_nodes[y, 0], max(row_nodes[y, 1], 0), col_nodes[x, 0], max(col_nodes[x, 1], 0)
+        a, b, c, e = (d * ny + j0) * nx + i0, (d * ny + j0) * nx + i1, (d * ny + j1) * nx + i0, (d * ny + j1) * nx + i1
+        wa = row_weights[y, 0] * col_weights[x, 0] * counts.flat[np.uint64(a)]
+        wb = row_weights[y, 0] * col_weights[x, 1] * counts.flat[np.uint64(b)]
+        wc = row_weights[y, 1] * col_weights[x, 0] * counts.flat[np.uint64(c)]
+        we = row_weights[y, 1] * col_weights[x, 1] * counts.flat[np.uint64(e)]
+        scale = 1 / (wa + wb + wc + we)
+        for term in range(terms):
+            south = wa * flat[np.uint64(a * terms + term)] + wb * flat[np.uint64(b * terms + term)]
+            north = wc * flat[np.uint64(c * terms + term)] + we * flat[np.uint64(e * terms + term)]
+            out[term, n] = (south + north) * scale
     return out

@@ -1,7 +1,7 @@
 """The first half of every method: from observed cells to daily quantities, and their sums over blocks of time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from dpipe.analysis.daily.windows import Windows
 from dpipe.analysis.options import QUANTILES
 from dpipe.analysis.periods import BLOCKS
 from dpipe.kernels.fits import background_lines
+from dpipe.kernels.gather import order_by, order_within
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import net_outflow
 from dpipe.kernels.sums import add_samples
@@ -83,11 +84,12 @@ class Days:
     @cached_property
     def enhancement(self) -> np.ndarray:
         """mol m-2 above the background. NaN on a day with too few cells to fit one."""
-        column, pressure = _column_and_pressure(self.observed)
+        value, pressure = self.observed["value"], self.observed.get("dry_pressure")
+        column = value.astype(np.float64) if pressure is None else moles_per_area(value, pressure)
         if self.options.background not in QUANTILES:
             return column
         offset, slope = self.windows.coefficients(self.slab.background, self.observed)
-        return column - (offset + slope * pressure)
+        return column - (offset + slope * (1 if pressure is None else pressure))
 
     @cached_property
     def cells(self) -> Cells:
@@ -173,15 +175,12 @@ def _seen(name: str, extent: Extent, cells: Cells, weights: Any) -> Part:
     return Part.of(name, extent, {"day": day + extent.days.start, "row": row, "zone": zone})
 
 
-def _column_and_pressure(cells: Cells) -> Sequence[np.ndarray]:
-    """The column in mol m-2. One that is given as such gets a constant pressure, and so a constant background."""
-    if "dry_pressure" in cells:
-        return moles_per_area(cells["value"], cells["dry_pressure"]), cells["dry_pressure"].astype(np.float64)
-    return cells["value"].astype(np.float64), np.ones(len(cells["value"]))
-
-
 def _lines(cells: Cells, *, windows: Windows, shape: tuple[int, int, int], quantile: float | None) -> np.ndarray:
-    column, pressure = _column_and_pressure(cells)
-    by_day_and_pressure = np.argsort(cells["day"] * 2.0**20 + pressure)  # one day's cells at a time stay in the cache
-    listed = windows.members(cells, by_day_and_pressure, shape)
-    return background_lines(column / pressure, pressure, *listed, quantile).reshape(*shape, 2)
+    """A column that is given as such gets a constant pressure, and so a constant background."""
+    by_day, starts = order_by(cells["day"], 0, shape[0])  # one day's cells at a time stay in the cache
+    needed = cells.keys() & {"day", "row", "col", "value", "dry_pressure"}
+    cells = {name: cells[name].take(by_day) if len(by_day) else cells[name] for name in needed}
+    ratios = moles_per_area(cells["value"], 1) if "dry_pressure" in cells else cells["value"].astype(np.float64)
+    pressure = cells.get("dry_pressure", np.ones(len(ratios))).astype(np.float32, copy=False)
+    listed = windows.members(cells, order_within(pressure, starts), shape)
+    return background_lines(ratios, pressure, *listed, quantile).reshape(*shape, 2)

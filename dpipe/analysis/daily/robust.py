@@ -11,6 +11,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from dpipe import engine
 from dpipe.analysis.cells.sparse import Cells, Extent, Part, Sparse, by_slab, joined, where
 from dpipe.analysis.cells.tiles import Tile, over_bands, rechunked, sizes, spans
 from dpipe.analysis.daily.days import Days, Samples, Slab, once, samples
@@ -216,7 +217,8 @@ def _fit_row(node_row: int, chunk: Sparse, domain: Domain, calendar: Calendar) -
             window = where(table, (col_shares[node_col] > 0)[table["square_col"]])
             days, places, dense = _dense(window, squares.width, len(calendar.days))
             if len(days):
-                terms, pull = _fit_window(dense, days, calendar, domain.options.background)
+                with engine.one_blas_thread:
+                    terms, pull = _fit_window(dense, days, calendar, domain.options.background)
                 row, col = np.divmod(places, squares.width)
                 share = row_share[row] * col_shares[node_col, col]
                 node = np.full(len(days), node_row * len(col_shares) + node_col)
