@@ -8,7 +8,6 @@ A cell that lacks a neighbour gets NaN.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from dpipe.kernels import kernel
 
@@ -103,13 +102,9 @@ def bridged(weights: np.ndarray, *fields: np.ndarray) -> tuple[np.ndarray, ...]:
 
     That fills holes up to two cells wide, and no more. The first layer's weights tell which cells were seen.
     """
-
-    def smooth(values: np.ndarray) -> np.ndarray:
-        return convolve1d(convolve1d(values, BINOMIAL, -1, mode="constant"), BINOMIAL, -2, mode="constant")
-
-    seen, total = weights[:, :1] > 0, smooth(weights)
-    total[(total <= 0) | ~(seen | (smooth(seen.astype(float)) > LEAST_SEEN))] = np.nan
-    return tuple(smooth(np.where(weights > 0, weights * field, 0)) / total for field in fields)
+    seen, total = weights[:, :1] > 0, _smoothed(weights)
+    total[(total <= 0) | ~(seen | (_smoothed(seen.astype(float)) > LEAST_SEEN))] = np.nan
+    return tuple(_smoothed(np.where(weights > 0, weights * field, 0)) / total for field in fields)
 
 
 def derivative(field: np.ndarray, weights: tuple[float, ...], axis: str, spacing: float) -> np.ndarray:
@@ -125,6 +120,24 @@ def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, dx: 
     xx, yy = derivative(column, stencil.second, "x", dx**2), derivative(column, stencil.second, "y", dy**2)
     xy = derivative(derivative(column, stencil.first, "x", dx), stencil.first, "y", dy)
     return sine**2 * xx - 2 * sine * cosine * xy + cosine**2 * yy
+
+
+@kernel
+def _smoothed(values: np.ndarray) -> np.ndarray:
+    """By BINOMIAL along the last two of four axes, with zeros beyond the edges."""
+    ny, nx = values.shape[2:]
+    out, line = np.zeros(values.shape), np.empty(nx + 2 * BRIDGE)
+    for period, layer, j in np.ndindex(values.shape[:3]):
+        line[:] = 0
+        for source in range(max(j - BRIDGE, 0), min(j + BRIDGE + 1, ny)):
+            weight, row, inner = BINOMIAL[source - j + BRIDGE], values[period, layer, source], line[BRIDGE:]
+            for i in range(nx):
+                inner[i] += weight * row[i]
+        for step, weight in enumerate(BINOMIAL):
+            row, shifted = out[period, layer, j], line[step:]
+            for i in range(nx):
+                row[i] += weight * shifted[i]
+    return out
 
 
 def _shifted(rows: np.ndarray, offset: int) -> np.ndarray:

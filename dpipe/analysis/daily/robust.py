@@ -134,8 +134,11 @@ def _air(cells: Cells) -> np.ndarray:
 
 
 def _usable_precision(cells: Cells, domain: Domain) -> np.ndarray:
-    speed = np.hypot(cells["u"], cells["v"], dtype=float)
-    return np.where(speed >= domain.options.min_wind, _precision(cells), 0)
+    return np.where(_speed(cells) >= domain.options.min_wind, _precision(cells), 0)
+
+
+def _speed(cells: Cells) -> np.ndarray:
+    return np.sqrt(np.square(cells["u"], dtype=float) + np.square(cells["v"], dtype=float))  # hypot is slow
 
 
 def _precision_of_square(days: Days, cells: Cells) -> np.ndarray:
@@ -167,7 +170,7 @@ def _square_sums(band: range, *, cells: Sparse, domain: Domain) -> Sparse:
         own = slab.read(tile.rows)
         u, v, (z, a), y = own["u"].astype(float), own["v"].astype(float), _ground(own), own["value"].astype(float)
         earlier_speed = own.get("earlier_speed", np.full(len(y), np.nan))
-        speeds = np.where(np.isfinite(earlier_speed), [np.hypot(u, v), earlier_speed], 0)
+        speeds = np.where(np.isfinite(earlier_speed), [_speed(own), earlier_speed], 0)
         terms = np.array([y, z, a, z * z, a * a, z * a, z * y, a * y, u, v, _air(own), *speeds])
         days, row, col = np.arange(len(slab.days), dtype=np.int32), squares.row[own["row"]], squares.col[own["col"]]
         rows = int(squares.row[tile.rows[0]]), int(squares.row[tile.rows[-1]]) + 1
