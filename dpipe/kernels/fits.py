@@ -163,4 +163,4 @@ def _partition(values: np.ndarray, low: int, high: int, pivot: float) -> int:
         value = values[n]
         values[n], values[below] = values[below], value
         below += np.uint64(value < pivot)
-    return np.int64(below)
+    return np.int64(below)  # type: ignore[return-value]  # numba's int() would leave it unsigned

@@ -21,6 +21,7 @@ from zlib_ng import zlib_ng
 from dpipe.kernels.gather import from_chunk
 from dpipe.sources.files.variable import ALL, Container, Index, Variable
 
+ZlibError: Any = zlib_ng.error  # a class, which its stubs take for an instance
 DEFLATE, SHUFFLE, FLETCHER = 1, 2, 3
 # In the order applied. netCDF puts the checksum first, where zlib's own covers the same bytes; h5py puts it last.
 _FAST_PIPELINES = {
@@ -164,7 +165,7 @@ class Hdf5Variable(Variable):
 def _inflated(stored: Any, size: int, name: str) -> Iterator[tuple[int, bytes | bytearray]]:
     """Pieces of a chunk, each with its start. It raises after the last unless they were whole, and of this size."""
     start = 0
-    with suppress(deflate.DeflateError, zlib_ng.error):
+    with suppress(deflate.DeflateError, ZlibError):
         for piece in _in_pieces(stored) if size > LARGE_CHUNK else [deflate.zlib_decompress(stored, size)]:
             yield start, piece
             if (start := start + len(piece)) > size:
@@ -182,4 +183,4 @@ def _in_pieces(stored: Any) -> Iterator[bytes]:
             yield piece
             rest = stream.unconsumed_tail
     if not stream.eof:
-        raise zlib_ng.error("cut short")
+        raise ZlibError("cut short")

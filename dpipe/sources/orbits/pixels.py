@@ -48,7 +48,7 @@ class Pixels:
 
     @property
     def centre_lat(self) -> np.ndarray:
-        return sum(self.lat.T) / 4
+        return np.asarray(sum(self.lat.T)) / 4
 
 
 NO_PIXELS = Pixels(np.empty((0, 4)), np.empty((0, 4)), {"value": np.empty(0), "seconds": np.empty(0)})
