@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial, update_wrapper
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -50,7 +50,7 @@ QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.worker.memory.monitor-interval": "1m",
 }
-STAGES = {"grid_orbits": reads, "finish_days": batch, "_cells_in": commit, "_write_shard": commit}  # of ingest
+STAGES = {"grid_orbits": reads, "finish_days": batch, "_cells_in": commit, "_write_shards": commit}  # of ingest
 SLEEPS: list[float] = []  # of the worker in this process
 
 
@@ -75,6 +75,8 @@ def hundred() -> Iterator[Row]:
 
 def _analysis(methods: str, period: str) -> Row:
     """Months are alike, so they are measured on one year, cut up as the eight are."""
+    few_days = dpipe.open_cube(inputs.long_cube(1)).isel(time=slice(32))
+    dpipe.emissions(few_days, method=methods, period=period).compute()  # so that no cost includes compiling
     graph, keys = _graph(methods, period, YEARS)
     costs, replay = _costs(*(_graph(methods, period, 1) if period == "month" else (graph, keys))), {}
     for name, tasks in _by_kind(graph).items():
@@ -142,9 +144,8 @@ def _replacing(new: Callable[[str, Callable[..., Any]], Callable[..., Any]]) -> 
     with ExitStack() as stack:
         for name, module in STAGES.items():
             function = partial(new(name, getattr(module, name)))
-            stack.enter_context(
-                patch.object(module, name, update_wrapper(function, getattr(module, name), ["__name__"]))
-            )
+            vars(function)["__name__"] = name
+            stack.enter_context(patch.object(module, name, function))
         yield
 
 
@@ -169,12 +170,13 @@ def _stand_ins() -> dict[str, Callable[..., Any]]:
             calls.clear()
             inputs.ingest_days(Path(scratch, "slab"), 32)
     tally = next(iter(calls["finish_days"][0][2].outcome.tallies.values()))
-    shards = {(each["shard"][1].start, each["shard"][2].start): cost.seconds for cost, each, _ in calls["_write_shard"]}
+    cutting = np.sum([cost for cost, *_ in calls["_cells_in"]], axis=0)
+    pieces = sum(len(each["days"]) * len(each["shards"]) for _, each, _ in calls["_cells_in"])
     return {
         "grid_orbits": partial(_grid_orbits, orbit),
         "finish_days": partial(_finish_days, mean("finish_days", "days"), tally),
-        "_cells_in": partial(_cells_in, mean("_cells_in", "days")),
-        "_write_shard": partial(_write_shard, shards),
+        "_cells_in": partial(_cells_in, Cost(*cutting / pieces)),
+        "_write_shards": partial(_write_shards, mean("_write_shards", "shards")),
     }
 
 
@@ -191,12 +193,12 @@ def _finish_days(cost: Cost, tally: object, *_: object, days: list[int], **__: o
     return Finished(Outcome(dict.fromkeys(days, tally), {day: {} for day in days}), {day: _work(*cost) for day in days})
 
 
-def _cells_in(cost: Cost, *_: object, days: list[int], **__: object) -> Claim:
-    return _work(cost.seconds * len(days), cost.nbytes * len(days))
+def _cells_in(cost: Cost, *_: object, days: list[int], shards: list[Any], **__: object) -> Claim:
+    return _work(*np.multiply(cost, len(days) * len(shards)))
 
 
-def _write_shard(seconds: Mapping[tuple[int, int], float], *_: object, shard: Any, **__: object) -> None:
-    _work(seconds[shard[1].start, shard[2].start], 0)
+def _write_shards(cost: Cost, *_: object, shards: list[Any], **__: object) -> None:
+    _work(cost.seconds * len(shards), 0)
 
 
 def _simulated(what: str, action: Callable[[Client], object]) -> Row:

@@ -24,6 +24,7 @@ from threadpoolctl import ThreadpoolController
 
 from dpipe.errors import warn
 
+GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 Items = TypeVar("Items", range, list)
 Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
 
@@ -92,7 +93,7 @@ def in_runs(items: Items, size: int) -> list[Items]:
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
-def in_groups(items: Items, most: int, per_thread: int = 1) -> list[Items]:
+def in_groups(items: Items, most: int, per_thread: float = 1) -> list[Items]:
     """Runs of at most `most` items, and short enough to give each thread `per_thread` runs."""
     size = max(min(most, math.ceil(len(items) / (per_thread * threads()))), 1)
     return in_runs(items, size)
@@ -169,12 +170,18 @@ def _unfinished(keys: list[Any], dask_scheduler: Any) -> int:
     return len(found)
 
 
+def release_freed_memory() -> None:
+    """After a long task. Otherwise the gaps between the arrays that it leaves add up over a long record."""
+    if GLIBC:
+        GLIBC.malloc_trim(0)
+
+
 def _reuse_freed_memory() -> None:
     """dask has its workers hand freed memory straight back, and faulting it in again takes a third of their time."""
-    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 1 << 27)
-        libc.mallopt(mmap_threshold, 1 << 25)
+    if GLIBC and os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
+        trim_threshold, mmap_threshold = -1, -3
+        GLIBC.mallopt(trim_threshold, 1 << 27)
+        GLIBC.mallopt(mmap_threshold, 1 << 25)
 
 
 _reuse_freed_memory()  # a worker imports this module with its first task

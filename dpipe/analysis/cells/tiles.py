@@ -25,6 +25,7 @@ TASK_CELLS = 52_000_000  # days × cells, at the most: a slab of the globe at 0.
 TILE_CELLS = 65_000
 TILE_HALOS = 6  # a tile is at least so many halos high
 LEAST_ROWS = 8
+THREADS_PER_SLAB = 25  # a cluster of a hundred moves slabs in fours
 OBJECTS = np.empty((0, 0, 0), object)  # what dask is told of chunks that are no arrays
 
 
@@ -103,8 +104,16 @@ def sizes(*axes: Sequence[range]) -> tuple[tuple[int, ...], ...]:
 
 
 def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) -> da.Array:
-    """In one step, since dask's guard against large chunks counts the cells that a sparse one lacks."""
-    return array.rechunk((*sizes(runs, bands), -1), method="tasks", threshold=math.inf)
+    """Cutting every slab for every band would keep a large cluster waiting for its scheduler, so there a few slabs
+    travel together. dask's own steps are no help, since they count the cells that a sparse chunk lacks."""
+    steps, old = [(runs, bands)], [spans(axis) for axis in array.chunks[:2]]
+    together = engine.threads() // THREADS_PER_SLAB
+    if together > 1 and (len(runs) - len(old[0])) * (len(bands) - len(old[1])) < 0:
+        slabs, wide = max(old, steps[0], key=lambda cuts: len(cuts[0]))
+        steps.insert(0, (runs_of(slabs, together * max(map(len, slabs))), wide))
+    for cuts in steps:
+        array = array.rechunk((*sizes(*cuts), -1), method="tasks", threshold=math.inf)
+    return array
 
 
 def over_bands(
@@ -143,4 +152,6 @@ def boxed(value: object) -> np.ndarray:
 def _on_band(
     function: Callable[..., Any], bands: Sequence[range], names: Sequence[str], *chunks: Any, block_id: Any = None
 ) -> Any:
-    return function(bands[block_id[1]], **dict(zip(names, chunks)))
+    result = function(bands[block_id[1]], **dict(zip(names, chunks)))
+    engine.release_freed_memory()
+    return result

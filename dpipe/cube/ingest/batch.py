@@ -99,7 +99,7 @@ def _finish(
     """Give each day its winds, and keep for writing those that may replace what is stored."""
     ledger, recipe, tasks = changes.ledger, plan.settings.recipe, []
     end = plan.winds.span(recipe.required)[1] if recipe else 0
-    for days in engine.in_groups(sorted(usable), MOST_DAYS_PER_TASK):
+    for days in engine.in_groups(sorted(usable), MOST_DAYS_PER_TASK, per_thread=2):
         keys = sorted({key for day in days for key in usable[day]})
         constants = {"keys": keys, "days": days, "layout": layout, "winds": staging.winds(days[0], days[-1])}
         tasks.append(engine.task(finish_days, *(changes.gridded[key] for key in keys), winds_end=end, **constants))

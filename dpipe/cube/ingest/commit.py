@@ -1,4 +1,4 @@
-"""The one step that changes a cube: finished days go in, with one task for each stored object.
+"""The one step that changes a cube: finished days go in, and each stored object is written by one task.
 
 The order makes a crash harmless. Days are marked as being written, then their data is made durable, then they are
 marked whole. Every object is replaced in one step, and keeps the other days that it held. A day that replaces a
@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.delayed import Delayed
@@ -19,6 +19,7 @@ from dpipe.cube.census import Census
 from dpipe.cube.entries import WAITING, WHOLE, WRITING, Day
 from dpipe.cube.ingest import pending
 from dpipe.cube.ingest.days import Finished
+from dpipe.cube.ingest.gridding import Cells
 from dpipe.cube.ingest.staging import SCRATCH
 from dpipe.cube.ingest.survey.collection import mixing_caveat
 from dpipe.cube.ledger import Ledger, months_of, revise, shown
@@ -27,6 +28,8 @@ from dpipe.cube.shards import read_cells, write_cells
 from dpipe.cube.store import DamagedCube, Store, Window
 from dpipe.dates import DateRange
 from dpipe.storage.lock import Lock
+
+MOST_SHARDS_PER_TASK = 5
 
 
 class Piece(NamedTuple):
@@ -82,17 +85,18 @@ def caveats(store: Store, ledger: Ledger, coming: Iterable[Day] = ()) -> list[st
 def _write(store: Store, marked: Ledger, entries: Mapping[int, Day], data: Mapping[int, Delayed], lock: Lock) -> Ledger:
     kept = {day: entry for day, entry in shown(marked.days).items() if day not in entries}
     census, blanked, writes = Census.of(store, kept), _unfinished(marked).union(entries), []
-    for slab in sorted({store.slab_of(day) for day in entries}):
+    slabs = sorted({store.slab_of(day) for day in entries})
+    for slab in slabs:
         days, groups = set(store.slab_days(slab)), defaultdict(list)
         for day in sorted(days & entries.keys()):
             groups[data[day].key].append(day)
         constants = {"census": census.only([slab]), "lock": lock, "blanked": days & blanked}
-        for shard in store.shards(slab):
-            cut = {"shard": shard, "first": store.days_of(shard).start, "width": store.settings.grid.nx}
-            tile = store.tile_of(shard[1].start, shard[2].start)
-            seen = [new for new in groups.values() if any(_could_hold(entries[day], tile) for day in new)]
-            pieces = [engine.task(_cells_in, data[new[0]], days=new, **cut) for new in seen]
-            writes.append(engine.task(_write_shard, *pieces, shard=shard, **constants))
+        cut = {"first": store.slab_days(slab).start, "width": store.settings.grid.nx}
+        for shards in engine.in_groups(list(store.shards(slab)), MOST_SHARDS_PER_TASK, per_thread=1 / len(slabs)):
+            tiles = [store.tile_of(rows.start, cols.start) for _, rows, cols in shards]
+            seen = [new for new in groups.values() if any(_could_hold(entries[day], tiles) for day in new)]
+            pieces = [engine.task(_cells_in, data[new[0]], days=new, shards=shards, **cut) for new in seen]
+            writes.append(engine.task(_write_shards, *pieces, shards=shards, **constants))
     engine.compute("Writing", writes)
 
     lock.check()
@@ -155,21 +159,31 @@ def _copy_shard(*, census: Census, new: Store, shard: Window, lock: Lock) -> Non
         write_cells(new, name, shard, pieces)
 
 
-def _could_hold(entry: Day, tile: int) -> bool:
-    tiles = entry.tiles_of("weight")
-    return tiles is None or bool(tiles >> tile & 1)
+def _could_hold(entry: Day, tiles: Iterable[int]) -> bool:
+    held = entry.tiles_of("weight")
+    return held is None or any(held >> tile & 1 for tile in tiles)
 
 
-def _cells_in(finished: Finished, *, days: list[int], shard: Window, first: int, width: int) -> list[Piece]:
-    """It runs where the days lie, so that only a shard's own cells travel to its task."""
-    (_, rows, cols), pieces = shard, []
-    for day, cells in ((day, finished.days[day]) for day in days if day in finished.days):
-        band = np.arange(*np.searchsorted(cells.index, (rows.start * width, rows.stop * width)))
-        row, col = np.divmod(cells.index[band], width)
-        own = (col >= cols.start) & (col < cols.stop)
-        places = np.array([np.full(own.sum(), day - first), row[own] - rows.start, col[own] - cols.start], np.int32)
-        pieces.append(Piece(places, {name: values[band[own]] for name, values in cells.fields.items()}))
-    return pieces
+def _cells_in(
+    finished: Finished, *, days: list[int], shards: list[Window], first: int, width: int
+) -> list[list[Piece]]:
+    """It runs where the days lie, so that only the shards' own cells travel to their task."""
+    held = {day - first: finished.days[day] for day in days if day in finished.days}
+    return [[_piece(day, cells, shard, width) for day, cells in held.items()] for shard in shards]
+
+
+def _piece(day: int, cells: Cells, shard: Window, width: int) -> Piece:
+    _, rows, cols = shard
+    band = np.arange(*np.searchsorted(cells.index, (rows.start * width, rows.stop * width)))
+    row, col = np.divmod(cells.index[band], width)
+    own = (col >= cols.start) & (col < cols.stop)
+    places = np.array([np.full(own.sum(), day), row[own] - rows.start, col[own] - cols.start], np.int32)
+    return Piece(places, {name: values[band[own]] for name, values in cells.fields.items()})
+
+
+def _write_shards(*groups: list[list[Piece]], shards: list[Window], **constants: Any) -> None:
+    for number, shard in enumerate(shards):
+        _write_shard(*(group[number] for group in groups), shard=shard, **constants)
 
 
 def _write_shard(*groups: list[Piece], census: Census, shard: Window, blanked: Collection[int], lock: Lock) -> None:

@@ -21,7 +21,7 @@ from dpipe.storage import Location
 from dpipe.storage.lock import Lock
 
 SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.03, 2e-9  # rough, to judge whether a cluster pays
-BATCH_ORBITS, ORBITS_PER_THREAD = 400, 32  # a batch has at least so many
+BATCH_ORBITS, ORBITS_PER_THREAD = 400, 128  # a batch has at least so many
 WIND_BYTES_TO_TELL = 10**9
 
 

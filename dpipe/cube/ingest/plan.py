@@ -39,7 +39,8 @@ class Plan:
     def next_batch(self, pending: list[int], origin: int, slab: int, orbits: int) -> list[int]:
         """The first of the sorted days, up to about so many orbits, and ending where stored objects do."""
         load = np.cumsum([self.load[day] for day in pending])
-        last = pending[min(int(np.searchsorted(load, orbits)), len(pending) - 1)]
+        is_last = load[-1] < 1.3 * orbits  # a short batch after it would cost all its waits again
+        last = pending[-1 if is_last else int(np.searchsorted(load, orbits))]
         return [day for day in pending if (day - origin) // slab <= (last - origin) // slab]
 
     def touching(self, days: Iterable[int], unread: Iterable[str]) -> set[str]:

@@ -14,7 +14,7 @@ from dpipe.cube.ledger import Ledger
 from dpipe.sources.orbits.reader import Staged
 
 # Orbits share a task, since each task costs the scheduler as much as reading a tenth of a small one.
-MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK = 16, 256_000_000
+MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK = 16, 750_000_000
 TASKS_PER_THREAD = 4  # at least, so that the workers finish together
 LABEL = "Reading orbits"
 
