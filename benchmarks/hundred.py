@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import tempfile
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -235,6 +236,7 @@ def _serve(address: str, is_scheduler: bool) -> None:
         await (await server).finished()
 
     logging.disable(logging.ERROR)
+    warnings.filterwarnings("ignore", "Creating scratch directories")
     with dask.config.set(QUIET):
         asyncio.run(serve())
 

@@ -1,6 +1,6 @@
 """One region's whole graph.
 
-    observed cells ─ map_overlap(sum_by_block) ─ rechunk to periods ─ map_overlap(stencils) ─ maps, and zones' totals
+    observed cells ─ map_overlap(sum_by_block) ─ halos ─ rechunk to periods ─ stencils ─ maps, and zones' totals
 
 Every method, period and zone shares it, so the cube is read once, and each stage has a task for each chunk.
 """
@@ -81,7 +81,9 @@ class Analysis:
         runs = [range(periods.days(group[0]).start, periods.days(group[-1]).stop) for group in groups]
         map_bands = bands_of(grid, runs, max(self.map_halo, fit_reach))
 
-        cells, bands, reach = cells_of(record, domain, self.daily_halo, is_fitted=is_robust or is_gradient)
+        cells, bands, reach = cells_of(
+            record, domain, self.daily_halo, self.map_halo, is_fitted=is_robust or is_gradient
+        )
         daily, mapping = {"cells": cells}, {}
         if is_gradient:
             daily["surface"] = gradient.surface_of(cells, bands, domain, self.daily_halo, reach)
@@ -94,9 +96,10 @@ class Analysis:
             mapping["inventory"] = da.from_array(inventory[None], (1, *sizes(map_bands), -1))
 
         adding = partial(sum_by_block, domain=domain, quantities=quantities, halo=self.daily_halo)
-        sums = rechunked(over_bands(adding, bands, daily, {"cells": reach}, cells.chunks), runs, map_bands)
-        halos, chunks = {"sums": self.map_halo, "fits": fit_reach}, (*sizes(groups, map_bands), (grid.nx,))
-        return over_bands(self.map_band, map_bands, {"sums": sums} | mapping, halos, chunks)
+        sums = over_bands(adding, bands, daily, {"cells": reach}, cells.chunks)
+        sums = rechunked(tiles.with_margin(sums, self.map_halo), runs, map_bands)
+        chunks = (*sizes(groups, map_bands), (grid.nx,))
+        return over_bands(self.map_band, map_bands, {"sums": sums} | mapping, {"fits": fit_reach}, chunks)
 
     def map_band(
         self, band: range, sums: Sparse, fits: Sparse | None = None, zones: Any = None, inventory: Any = None
@@ -118,13 +121,13 @@ class Analysis:
 
 
 def cells_of(
-    record: Record, domain: Domain, halo: int, *, is_fitted: bool = False
+    record: Record, domain: Domain, halo: int, map_halo: int = 0, *, is_fitted: bool = False
 ) -> tuple[da.Array, Sequence[range], int]:
     """The observed cells, their bands, and how many rows round a band its halo and its windows' fits can reach."""
     has_windows = is_fitted or domain.options.background in QUANTILES
     reach = halo + (2 * domain.windows.spacing + 1) * has_windows
     slabs = slabs_of(record.arrays["value"].chunks[0], domain.grid)
-    bands = bands_of(domain.grid, slabs, reach)
+    bands = bands_of(domain.grid, slabs, max(reach, map_halo))
     return observed_cells(record.arrays, record.stored, slabs, bands, is_fitted or len(bands) > 1), bands, reach
 
 

@@ -6,6 +6,7 @@ import platform
 
 import cloudpickle
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from dask.base import collections_to_expr
@@ -15,6 +16,7 @@ import dpipe
 from dpipe import engine
 from dpipe.analysis import methods
 from dpipe.analysis.cells import scratch, tiles
+from dpipe.analysis.cells.observed import observed_cells
 from dpipe.analysis.cells.sparse import Extent, Part, Sparse, joined
 from dpipe.analysis.daily.days import flux
 from dpipe.analysis.methods import Mean, Method
@@ -105,6 +107,17 @@ def test_a_sparse_chunk_is_cut_joined_and_sent_like_the_array_that_it_stands_for
     np.testing.assert_array_equal(found[2:7, 3:11], field[2:7, 3:11])
     assert len(table["day"]) == np.isfinite(field[2:7, 3:11]).sum()
     assert len(pickle.dumps(halves[0])) < len(pickle.dumps(whole)) / 5
+
+
+@pytest.mark.parametrize("bands", [(20,), (7, 13), (1, 8, 2, 9)])
+def test_a_margin_comes_through_any_rechunk_with_each_cell_once(bands):
+    field = noisy_cube(days=8, ny=20, seen=0.3).xch4.values
+    cells = observed_cells({"value": da.from_array(field)}, None, tiles.spans((3, 5)), tiles.spans((6, 4, 10)), True)
+    moved = tiles.rechunked(tiles.with_margin(cells, 3), [range(8)], tiles.spans(bands))
+    for band, chunk in zip(tiles.spans(bands), dask.compute(*moved.to_delayed().flat), strict=True):
+        rows = joined(chunk.tables("observed", range(20)))["row"]
+        near = (np.arange(20) >= band.start - 3) & (np.arange(20) < band.stop + 3)
+        np.testing.assert_array_equal(np.bincount(rows, minlength=20), np.isfinite(field).sum((0, 2)) * near)
 
 
 def test_what_waits_on_disk_leaves_no_file_and_a_lack_of_room_is_named(monkeypatch, tmp_path):

@@ -72,6 +72,7 @@ def _arrived(name: str, extent: Extent, cells: Cells) -> Part:
 class Sparse:
     extent: Extent
     parts: Sequence[Part]
+    margin: int = 0  # rows to north and south of the extent that it also holds, however it is cut
     ndim, dtype = 3, np.dtype(object)
 
     def tables(self, name: str, rows: range, days: range | None = None) -> Iterator[Cells]:
@@ -94,14 +95,26 @@ class Sparse:
         extent = Extent(*(span[part] for span, part in zip(self.extent, index, strict=True)))
         if extent.cols != self.extent.cols:
             raise NotImplementedError("Sparse chunks are cut by time and latitude alone.")
-        return Sparse(extent, [kept for part in self.parts if (kept := part.within(extent.days, extent.rows))])
+        rows = range(extent.rows.start - self.margin, extent.rows.stop + self.margin)
+        return Sparse(extent, self._parts(extent.days, rows), self.margin)
+
+    def _parts(self, days: range, rows: range) -> list[Part]:
+        return [kept for part in self.parts if (kept := part.within(days, rows))]
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> "Sparse":
         if function is not np.concatenate:
             return NotImplemented
         chunks = arguments[0]
         spans = (range(first.start, last.stop) for first, last in zip(chunks[0].extent, chunks[-1].extent))
-        return replace(self, extent=Extent(*spans), parts=[part for chunk in chunks for part in chunk.parts])
+        whole, parts = Extent(*spans), []
+        for chunk in chunks:  # a margin is kept only where no neighbour holds those rows
+            days, (south, north) = chunk.extent.days, (chunk.extent.rows.start, chunk.extent.rows.stop)
+            south, north = (
+                south - self.margin * (south == whole.rows.start),
+                north + self.margin * (north == whole.rows.stop),
+            )
+            parts += chunk._parts(days, range(south, north)) if self.margin else chunk.parts
+        return replace(self, extent=whole, parts=parts)
 
     def __sizeof__(self) -> int:
         """What moving it would cost, by which dask places tasks."""

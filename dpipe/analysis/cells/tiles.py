@@ -17,7 +17,7 @@ from dask.base import tokenize
 from dask.task_spec import Task
 
 from dpipe import engine
-from dpipe.analysis.cells.sparse import Cells, where
+from dpipe.analysis.cells.sparse import Cells, Sparse, where
 from dpipe.grid import Grid
 
 SLAB = 32  # days, as in a cube's chunks
@@ -116,6 +116,11 @@ def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) ->
     return array
 
 
+def with_margin(array: da.Array, halo: int) -> da.Array:
+    """Chunks that keep their halo through a `rechunk`. Taken afterwards, it could move whole periods between workers."""
+    return over_bands(partial(_margin, halo), spans(array.chunks[1]), {"chunk": array}, {"chunk": halo}, array.chunks)
+
+
 def over_bands(
     function: Callable[..., Any], bands: Sequence[range], inputs: Mapping[str, da.Array], halos: Mapping[str, int],
     chunks: Sequence[Any],
@@ -147,6 +152,10 @@ def boxed(value: object) -> np.ndarray:
     chunk = np.empty((1, 1, 1), object)
     chunk[0, 0, 0] = value
     return chunk
+
+
+def _margin(halo: int, band: range, chunk: Sparse) -> Sparse:
+    return Sparse(chunk.extent._replace(rows=band), chunk.parts, halo)
 
 
 def _on_band(
