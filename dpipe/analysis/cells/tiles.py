@@ -117,7 +117,7 @@ def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) ->
 
 
 def with_margin(array: da.Array, halo: int) -> da.Array:
-    """Chunks that keep their halo through a `rechunk`. Taken afterwards, it could move whole periods between workers."""
+    """Chunks that keep their halo through a `rechunk`. Taken later, it could move whole periods between workers."""
     return over_bands(partial(_margin, halo), spans(array.chunks[1]), {"chunk": array}, {"chunk": halo}, array.chunks)
 
 
