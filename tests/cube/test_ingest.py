@@ -218,7 +218,7 @@ def test_orbits_that_share_a_task_give_the_same_cube_and_a_bad_one_costs_only_it
     paths[1].write_bytes(b"")
     monkeypatch.setattr(engine, "threads", lambda: 7)
     ingest(tmp_path / "apart", tmp_path / "orbits")
-    monkeypatch.setattr(engine, "in_groups", lambda items, *_: engine.in_runs(items, 3))
+    monkeypatch.setattr(engine, "in_groups", lambda items, *_, **__: engine.in_runs(items, 3))
     report = ingest(tmp_path / "together", tmp_path / "orbits")
     assert (list(report.skipped), len(report.days)) == ([str(paths[1])], 6)
     same_cube(tmp_path / "together", tmp_path / "apart")
