@@ -83,9 +83,8 @@ class Sparse:
         """How many cells `tables` has to read."""
         return sum(part.length for part in self._within(name, rows, days))
 
-    def _within(self, name: str, rows: range, days: range | None) -> Iterator[Part]:
-        parts = (part.within(days or self.extent.days, rows) for part in self.parts if part.name == name)
-        return (part for part in parts if part is not None)
+    def _within(self, name: str, rows: range, days: range | None) -> list[Part]:
+        return _cut((part for part in self.parts if part.name == name), days or self.extent.days, rows)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,29 +95,28 @@ class Sparse:
         if extent.cols != self.extent.cols:
             raise NotImplementedError("Sparse chunks are cut by time and latitude alone.")
         rows = range(extent.rows.start - self.margin, extent.rows.stop + self.margin)
-        return Sparse(extent, self._parts(extent.days, rows), self.margin)
-
-    def _parts(self, days: range, rows: range) -> list[Part]:
-        return [kept for part in self.parts if (kept := part.within(days, rows))]
+        return Sparse(extent, _cut(self.parts, extent.days, rows), self.margin)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> "Sparse":
         if function is not np.concatenate:
             return NotImplemented
         chunks = arguments[0]
         spans = (range(first.start, last.stop) for first, last in zip(chunks[0].extent, chunks[-1].extent))
-        whole, parts = Extent(*spans), []
+        whole, parts = Extent(*spans), list[Part]()
         for chunk in chunks:  # a margin is kept only where no neighbour holds those rows
-            days, (south, north) = chunk.extent.days, (chunk.extent.rows.start, chunk.extent.rows.stop)
-            south, north = (
-                south - self.margin * (south == whole.rows.start),
-                north + self.margin * (north == whole.rows.stop),
-            )
-            parts += chunk._parts(days, range(south, north)) if self.margin else chunk.parts
+            days, rows, _ = chunk.extent
+            south = rows.start - self.margin * (rows.start == whole.rows.start)
+            north = rows.stop + self.margin * (rows.stop == whole.rows.stop)
+            parts += _cut(chunk.parts, days, range(south, north)) if self.margin else chunk.parts
         return replace(self, extent=whole, parts=parts)
 
     def __sizeof__(self) -> int:
         """What moving it would cost, by which dask places tasks."""
         return sum(part.length * sum(map(row_bytes, part.columns.values())) for part in self.parts)
+
+
+def _cut(parts: Iterable[Part], days: range, rows: range) -> list[Part]:
+    return [kept for part in parts if (kept := part.within(days, rows))]
 
 
 def by_slab(name: str, extent: Extent, cells: Cells, slabs: Iterable[range]) -> list[Part]:
