@@ -13,6 +13,8 @@ BENCHMARKS = (
     scaling.days,
     scaling.workers,
     analysis.e2,
+    analysis.estimate,
+    analysis.working_files,
     analysis.cuts,
     analysis.basins,
     scaling.refresh,

@@ -1,4 +1,4 @@
-"""The analysis of a global year, beside plain xarray and beside the cost of reading."""
+"""The analysis of a global year, against plain xarray and against the cost of reading."""
 
 import tempfile
 import time
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import cloudpickle
 import dask
@@ -17,6 +18,7 @@ from dask.base import collections_to_expr
 import dpipe
 from benchmarks import inputs
 from benchmarks.measure import Row, in_turn, timed
+from dpipe.analysis.cells import scratch
 from dpipe.analysis.cells.observations import Observations
 from dpipe.analysis.daily.domain import Domain
 from dpipe.analysis.estimate import EstimatePlan
@@ -67,12 +69,40 @@ def e2() -> Iterator[Row]:
     np.testing.assert_allclose(results["robust"].days.sum(), results["default background"].days.sum(), rtol=0.01)
     for name, target in (("default background", None), ("no background", 3)):  # xarray's sums have no background
         ours, theirs = seconds[name], seconds["xarray"]
-        yield Row(f"Global E2, {name}: plain xarray's CPU time ÷ ours", _beside(ours, theirs), theirs / ours, target)
+        yield Row(f"Global E2, {name}: plain xarray's CPU time ÷ ours", _against(ours, theirs), theirs / ours, target)
     ours = seconds["default background"]
     for reader, words, target in (("zarr", "zarr-python's", 1.5), ("cells", "dpipe's own", 2.5)):
         what = f"Global E2, default background ÷ {words} reading alone"
-        yield Row(what, _beside(ours, seconds[reader]), ours / seconds[reader], target, True)
-    yield Row("Global `robust` ÷ E2, CPU time", _beside(seconds["robust"], ours), seconds["robust"] / ours, 3, True)
+        yield Row(what, _against(ours, seconds[reader]), ours / seconds[reader], target, True)
+    yield Row("Global `robust` ÷ E2, CPU time", _against(seconds["robust"], ours), seconds["robust"] / ours, 3, True)
+
+
+def estimate() -> Iterator[Row]:
+    """All that `dpipe estimate` writes, against the map alone."""
+    cube = dpipe.open_cube(inputs.year_cube())
+    with tempfile.TemporaryDirectory() as out, dask.config.set(scheduler="sync"):
+        actions = {"map": lambda: dpipe.emissions(cube).compute(), "all": lambda: dpipe.estimate(cube, out=out)}
+        seconds, results = in_turn(actions)
+        np.testing.assert_allclose(results["all"].maps["domain"].emission_e2, results["map"].emission_e2, rtol=1e-9)
+    alone, whole = seconds.values()
+    yield Row("A global year's whole estimate ÷ its E2 map, CPU time", _against(whole, alone), whole / alone)
+
+
+def working_files() -> Iterator[Row]:
+    """What an analysis writes to the temporary folder, with none of it allowed to wait in memory."""
+    path, append = inputs.year_cube(), scratch._File.append
+    stored = sum(each.stat().st_size for each in path.rglob("*") if each.is_file())
+    for method in ("e2", "robust"):
+        sizes: list[int] = []
+
+        def counted(file: scratch._File, array: np.ndarray) -> scratch.OnDisk:
+            sizes.append(array.nbytes)
+            return append(file, array)
+
+        with patch.object(scratch, "MEMORY_BYTES", 0), patch.object(scratch._File, "append", counted):
+            dpipe.emissions(dpipe.open_cube(path), method=method).compute(scheduler="threads")
+        measured = f"{sum(sizes) / 1e9:.2f} GB against {stored / 1e9:.2f} GB"
+        yield Row(f"Working files of a global year by `{method}` ÷ its cube", measured, sum(sizes) / stored)
 
 
 def cuts() -> Iterator[Row]:
@@ -91,15 +121,15 @@ def cuts() -> Iterator[Row]:
     for cut in ("sel", "isel"):
         np.testing.assert_allclose(maps[cut].emission_e2, maps["named"].emission_e2, rtol=1e-9, atol=1e-20)
         what, ratio = f"E2 after `.{cut}()` ÷ with `region`, `start` and `end`", seconds[cut] / seconds["named"]
-        yield Row(what, f"{seconds[cut]:.2f} s beside {seconds['named']:.2f} s", ratio, 1.2, True)
+        yield Row(what, f"{seconds[cut]:.2f} s against {seconds['named']:.2f} s", ratio, 1.2, True)
 
 
 def _drop(block: object) -> np.ndarray:
     return np.zeros((1, 1, 1))
 
 
-def _beside(one: float, other: float) -> str:
-    return f"{one:.1f} s beside {other:.1f} s"
+def _against(one: float, other: float) -> str:
+    return f"{one:.1f} s against {other:.1f} s"
 
 
 def basins() -> Iterator[Row]:
@@ -117,7 +147,7 @@ def basins() -> Iterator[Row]:
     np.testing.assert_allclose(
         tables["many"].query("method == 'e2' and period == '2021-03'").tg_per_year, march.tg_per_year, rtol=1e-8
     )
-    yield Row("Three methods by month ÷ E2 alone, 12 basins", _beside(many, one), many / one, 2.5, True)
+    yield Row("Three methods by month ÷ E2 alone, 12 basins", _against(many, one), many / one, 2.5, True)
 
 
 def graph() -> Iterator[Row]:
@@ -129,8 +159,8 @@ def graph() -> Iterator[Row]:
 
     def from_command() -> list[da.Array]:
         (plan,) = EstimatePlan(dpipe.open_cube(path), [], methods, AnalysisOptions("month"), with_hotspots=True).plans
-        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-            return [plan.totals, *MapStore(Location.of(scratch), plan.maps).begin()]
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            return [plan.totals, *MapStore(Location.of(folder), plan.maps).begin()]
 
     for name, build in (("Python", from_python), ("the command line", from_command)):
         seconds, tasks = timed(partial(_tasks, build), time.perf_counter)

@@ -1,4 +1,4 @@
-"""The gridding kernel and ingest, beside HARP's C library called in this process."""
+"""The gridding kernel and ingest, against HARP's C library called in this process."""
 
 import ctypes
 import ctypes.util
@@ -95,7 +95,7 @@ def _kernel(name: str, lon: np.ndarray, lat: np.ndarray, box: Box, targets: tupl
                 binned = harp.to_xarray(product)
             theirs, ours = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
             np.testing.assert_allclose(means[:, 0], binned[XCH4].values.ravel()[cells], atol=0.01)
-            rates = f"{len(lon) / ours / 1e6:.1f} beside {len(lon) / theirs / 1e6:.2f} million pixels/s"
+            rates = f"{len(lon) / ours / 1e6:.1f} against {len(lon) / theirs / 1e6:.2f} million pixels/s"
             yield Row(f"Kernel at {step}°, {name}: HARP's time ÷ ours", rates, theirs / ours, target)
 
 
@@ -146,7 +146,7 @@ def _ingest(harp: Harp, folder: Path, region: str, kind: str) -> Row:
     np.testing.assert_allclose(mean[inner], (total / np.where(weight > 1e-4, weight, np.nan))[inner], atol=0.01)
     return Row(
         f"Orbit files to a {region} cube, {kind}: HARP's CPU time ÷ ours",
-        f"{ours:.2f} s beside {theirs:.2f} s, {len(seeing)} orbits",
+        f"{ours:.2f} s against {theirs:.2f} s, {len(seeing)} orbits",
         theirs / ours,
         4 if region == "global" else 3,
     )

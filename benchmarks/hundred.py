@@ -32,9 +32,9 @@ from benchmarks import inputs
 from benchmarks.measure import Row
 from dpipe import engine
 from dpipe.cube.entries import OrbitEntry, Visit
-from dpipe.cube.ingest import batch, commit, reads
-from dpipe.cube.ingest.days import Finished, Outcome
-from dpipe.cube.ingest.gridding import Gridded, Reading
+from dpipe.cube.ingest import batch, commit
+from dpipe.cube.ingest.days import DaysSummary, MergedDays
+from dpipe.cube.ingest.gridding import GriddedOrbit, ReadResult
 from dpipe.dates import DAY
 from dpipe.simulate.files import name_of
 from dpipe.simulate.swath import Swath, orbits_between
@@ -51,7 +51,7 @@ QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.worker.memory.monitor-interval": "1m",
 }
-STAGES = {"grid_orbits": reads, "finish_days": batch, "_cells_in": commit, "_write_shards": commit}  # of ingest
+STAGES = {"grid_orbits": batch, "finish_days": batch, "_cells_in": commit, "_write_shards": commit}  # of ingest
 SLEEPS: list[float] = []  # of the worker in this process
 
 
@@ -170,28 +170,30 @@ def _stand_ins() -> dict[str, Callable[..., Any]]:
             orbit = mean("grid_orbits", "orbits")
             calls.clear()
             inputs.ingest_days(Path(scratch, "time chunk"), 32)
-    tally = next(iter(calls["finish_days"][0][2].outcome.tallies.values()))
+    counts = next(iter(calls["finish_days"][0][2].summary.counts.values()))
     cutting = np.sum([cost for cost, *_ in calls["_cells_in"]], axis=0)
     pieces = sum(len(each["days"]) * len(each["shards"]) for _, each, _ in calls["_cells_in"])
     return {
         "grid_orbits": partial(_grid_orbits, orbit),
-        "finish_days": partial(_finish_days, mean("finish_days", "days"), tally),
+        "finish_days": partial(_finish_days, mean("finish_days", "days"), counts),
         "_cells_in": partial(_cells_in, Cost(*cutting / pieces)),
         "_write_shards": partial(_write_shards, mean("_write_shards", "shards")),
     }
 
 
-def _grid_orbits(cost: Cost, *_: object, orbits: Mapping[str, Any], **__: object) -> dict[str, Gridded]:
+def _grid_orbits(cost: Cost, *_: object, orbits: Mapping[str, Any], **__: object) -> dict[str, GriddedOrbit]:
     gridded = {}
     for key, job in orbits.items():
         noon = (job.candidates[0].start + job.candidates[0].end) / 2
         orbit = OrbitEntry(job.candidates, {int(noon // DAY): Visit(1, noon, noon)}, (None,))
-        gridded[key] = Gridded(Reading(orbit), {int(noon // DAY): _work(*cost)})
+        gridded[key] = GriddedOrbit(ReadResult(orbit), {int(noon // DAY): _work(*cost)})
     return gridded
 
 
-def _finish_days(cost: Cost, tally: object, *_: object, days: list[int], **__: object) -> Finished:
-    return Finished(Outcome(dict.fromkeys(days, tally), {day: {} for day in days}), {day: _work(*cost) for day in days})
+def _finish_days(cost: Cost, counts: object, *_: object, days: list[int], **__: object) -> MergedDays:
+    return MergedDays(
+        DaysSummary(dict.fromkeys(days, counts), {day: {} for day in days}), {day: _work(*cost) for day in days}
+    )
 
 
 def _cells_in(cost: Cost, *_: object, days: list[int], shards: list[Any], **__: object) -> Claim:

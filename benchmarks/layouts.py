@@ -1,4 +1,4 @@
-"""The cube's chunks and codec beside others, for its three uses. All go through zarr-python, on the same values."""
+"""The cube's chunks and codec against others, for its three uses. All go through zarr-python, on the same values."""
 
 import tempfile
 from collections.abc import Iterator

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from distributed import Client
 
-from dpipe.cli.where import local_cluster
+from dpipe.cli.cluster import local_cluster
 
 
 class Row(NamedTuple):

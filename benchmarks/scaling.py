@@ -57,10 +57,10 @@ def days() -> Iterator[Row]:
         "A global year on two workers of 2 GiB, none restarted",
         f"ingest {year.ingest:.0f} s, E2 {year.estimate:.0f} s, cube {size / 1e9:.2f} GB",
     )
-    yield Row("365 days ÷ 36: time", f"{long:.0f} s beside {short:.0f} s", long / short, 11, True)
+    yield Row("365 days ÷ 36: time", f"{long:.0f} s against {short:.0f} s", long / short, 11, True)
     yield Row(
         "365 days ÷ 36: peak memory of a worker",
-        f"{year.memory:.0f} MiB beside {short_memory:.0f} MiB",
+        f"{year.memory:.0f} MiB against {short_memory:.0f} MiB",
         year.memory / short_memory,
         1.25,
         True,
@@ -82,7 +82,7 @@ def workers() -> Iterator[Row]:
 def _speed_up(what: str, pairs: list[tuple[float, float]]) -> Row:
     ordered = sorted((slow / fast, slow, fast) for slow, fast in pairs)
     ratio, slow, fast = ordered[len(ordered) // 2]
-    measured = f"{slow:.1f} s beside {fast:.1f} s; pairs from {ordered[0][0]:.2f} to {ordered[-1][0]:.2f}"
+    measured = f"{slow:.1f} s against {fast:.1f} s; pairs from {ordered[0][0]:.2f} to {ordered[-1][0]:.2f}"
     return Row(f"{what}: 1 worker ÷ 2", measured, ratio, 1.7)
 
 
@@ -111,7 +111,7 @@ def refresh() -> Iterator[Row]:
         xr.testing.assert_equal(*(dpipe.open_cube(Path(scratch) / name).isel(time=-1) for name in ("year", "month")))
     yield Row(
         "One-day refresh: a cube of 365 days ÷ one of 45",
-        f"{times[0]:.1f} s beside {times[1]:.1f} s",
+        f"{times[0]:.1f} s against {times[1]:.1f} s",
         times[0] / times[1],
         1.3,
         True,

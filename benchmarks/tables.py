@@ -58,7 +58,7 @@ def tables() -> Iterator[Row]:
             runs.append(command("ingest", cube, *sources, COLORADO))
             assert dpipe.open_cube(cube).xch4.notnull().any(["lat", "lon"]).sum() == days
     for what, unit, short, long, target in zip(("time", "peak memory"), ("s", "MiB"), *runs[1:], (11, 1.25)):
-        measured = f"{long:.0f} {unit} beside {short:.0f} {unit}"
+        measured = f"{long:.0f} {unit} against {short:.0f} {unit}"
         yield Row(f"A table of 5 million rows ÷ half a million: {what}", measured, long / short, target, True)
     if records := os.environ.get("DPIPE_RECORDS"):
         sources = (

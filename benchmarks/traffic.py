@@ -98,7 +98,7 @@ def start_up() -> Iterator[Row]:
         ).stdout
 
     ours, theirs = (timed(lambda tool=tool: run(tool, "--help"), time.perf_counter, 5)[0] for tool in ("dpipe", "pip"))
-    yield Row("`dpipe --help` ÷ `pip --help`", f"{ours:.2f} s beside {theirs:.2f} s", ours / theirs)
+    yield Row("`dpipe --help` ÷ `pip --help`", f"{ours:.2f} s against {theirs:.2f} s", ours / theirs)
     with tempfile.TemporaryDirectory() as scratch:
         words = ("dpipe", "demo", "--days=12", f"--out={scratch}/out")
         first, second = (

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dpipe.analysis.api import budget, divergence, emissions, enhancement, flux
-    from dpipe.analysis.scenes.diffusivity import estimate_diffusivity
-    from dpipe.analysis.scenes.scene import scene_emission
+    from dpipe.analysis.scenes import estimate_diffusivity, scene_emission
     from dpipe.cube.ingest.api import ingest, refresh
     from dpipe.cube.reader import open_cube
     from dpipe.errors import DpipeWarning, InputError
@@ -41,8 +40,7 @@ __all__ = [
 # Names load on first use, so that `dpipe --help` imports nothing heavy.
 _HOMES = {
     "analysis.api": ("budget", "divergence", "emissions", "enhancement", "flux"),
-    "analysis.scenes.diffusivity": ("estimate_diffusivity",),
-    "analysis.scenes.scene": ("scene_emission",),
+    "analysis.scenes": ("estimate_diffusivity", "scene_emission"),
     "cube.ingest.api": ("ingest", "refresh"),
     "cube.reader": ("open_cube",),
     "errors": ("DpipeWarning", "InputError"),

@@ -41,8 +41,8 @@ def local_solar_day(seconds: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.floor((seconds + ((lon + 180) % 360 - 180) * SECONDS_PER_DEGREE) / DAY).astype(np.int64)
 
 
-def spans(days: list[int]) -> list[str]:
-    """Days as runs, such as '2021-03-01 to 2021-03-31'."""
+def date_runs(days: list[int]) -> list[str]:
+    """Consecutive days as text, such as '2021-03-01 to 2021-03-31'."""
     ordered = np.unique(days)
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
     return [iso(run[0]) + (f" to {iso(run[-1])}" if len(run) > 1 else "") for run in runs]

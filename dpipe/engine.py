@@ -30,25 +30,26 @@ Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
 
 
 @dataclass(frozen=True)
-class Host:
-    """What the command line adds to a run. The library alone shows nothing and starts nothing."""
+class CommandHooks:
+    """What the command line adds to a run: progress, a cluster and messages. The library alone has none of them."""
 
     show: Watcher
     prepare: Callable[[float], None]  # told the core-seconds of work to come, it may start a cluster
     tell: Callable[[str], None] = warn
 
 
-host: ContextVar[Host | None] = ContextVar("host", default=None)
+hooks: ContextVar[CommandHooks | None] = ContextVar("host", default=None)
 
 
-def expect(core_seconds: float) -> None:
-    if current := host.get():
+def expect_work(core_seconds: float) -> None:
+    """Say roughly how much work is coming, so that a command can start a cluster if that would pay."""
+    if current := hooks.get():
         current.prepare(core_seconds)
 
 
 def tell(message: str) -> None:
     """Say something that should be known before a long step starts."""
-    (current.tell if (current := host.get()) else warn)(message)
+    (current.tell if (current := hooks.get()) else warn)(message)
 
 
 def client() -> Client | None:
@@ -58,6 +59,7 @@ def client() -> Client | None:
 
 
 def threads() -> int:
+    """How many tasks can run at once, on the cluster or else on this machine."""
     current = client()
     return max(sum(current.nthreads().values()), 1) if current else CPU_COUNT
 
@@ -66,21 +68,21 @@ def start(label: str, collections: Sequence[Any], priority: int = 0) -> list[Any
     """Compute the collections as one graph, and leave the results where they are made. A cluster is not waited for."""
     if client():
         return list(dask.persist(*collections, priority=priority))
-    current = host.get() if label else None
+    current = hooks.get() if label else None
     with Callback(posttask=partial(_show_local, label, current.show)) if current else nullcontext():
         return list(dask.persist(*collections))
 
 
 def gather(label: str, started: Sequence[Any]) -> list[Any]:
     """The values of collections that have been started. No label, no display."""
-    if (cluster := client()) and label and (current := host.get()) and (futures := futures_of(started)):
+    if (cluster := client()) and label and (current := hooks.get()) and (futures := futures_of(started)):
         _show_cluster(label, current.show, cluster, futures)
     return list(dask.compute(*started))
 
 
 def compute(label: str, collections: Sequence[Any]) -> list[Any]:
     """Compute the collections as one graph, and return their values."""
-    return gather(label, start(label, collections)) if label and host.get() else list(dask.compute(*collections))
+    return gather(label, start(label, collections)) if label and hooks.get() else list(dask.compute(*collections))
 
 
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
@@ -89,19 +91,23 @@ def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delaye
     return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
 
 
-def in_runs(items: Items, size: int) -> list[Items]:
+def batched(items: Items, size: int) -> list[Items]:
+    """Consecutive slices of `size` items. The last may be shorter."""
     return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def in_groups(items: Items, most: int, per_thread: float = 1) -> list[Items]:
-    """Runs of at most `most` items, and short enough to give each thread `per_thread` runs."""
+    """Consecutive slices of at most `most` items, short enough that each thread gets `per_thread` of them."""
     size = max(min(most, math.ceil(len(items) / (per_thread * threads()))), 1)
-    return in_runs(items, size)
+    return batched(items, size)
 
 
 @dataclass
-class Lanes:
-    """Where an archive allows few connections, each task waits for the one `count` before it."""
+class ConnectionLimit:
+    """Makes tasks of which at most `count` run at once, for an archive that allows few connections.
+
+    Each task waits for the one `count` before it. With no count, none waits.
+    """
 
     count: int | None
     ends: list[Delayed] = field(default_factory=list)
@@ -119,7 +125,9 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self.lock, self.tasks, self.limit = threading.Lock(), 0, ExitStack()
+        self.lock = threading.Lock()
+        self.tasks = 0
+        self.limit = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
@@ -138,7 +146,7 @@ one_blas_thread, _thread_pools = _OneBlasThread(), cache(ThreadpoolController)
 
 
 def _done(_: object) -> None:
-    """Stands between two tasks in a lane, so that no data moves along it."""
+    """Stands between a task and the one that waits for it, so that no data moves from one to the other."""
 
 
 def _show_local(label: str, show: Watcher, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
@@ -147,7 +155,10 @@ def _show_local(label: str, show: Watcher, key: Any, result: Any, graph: Any, st
 
 
 def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Future]) -> None:
-    keys, total, pause = [future.key for future in futures], 1, 0.01
+    """Ask the scheduler for its progress, at growing intervals, until the futures are done or one fails."""
+    keys = [future.key for future in futures]
+    total = 1
+    pause = 0.01
     while not all(future.done() for future in futures) and not any(future.status == "error" for future in futures):
         began = time.monotonic()
         left = cluster.run_on_scheduler(_unfinished, keys)
@@ -162,7 +173,8 @@ def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Futu
 
 def _unfinished(keys: list[Any], dask_scheduler: Any) -> int:
     """How many tasks must still run before these are done."""
-    found, stack = set(), [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
+    found = set()
+    stack = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
     while stack:
         if (each := stack.pop()) not in found and each.state != "memory":
             found.add(each)

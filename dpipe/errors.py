@@ -24,7 +24,7 @@ class DpipeWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """As if from the caller's own line."""
+    """Issue a DpipeWarning that points at the caller's own line, and not at one of dpipe's."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dpipe":
         frame, level = frame.f_back, level + 1
@@ -33,6 +33,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def on_the_command_line() -> Iterator[None]:
+    """While a command runs, messages keep their flags, which in Python become the names of arguments."""
     _commands.append(None)
     try:
         yield

@@ -71,7 +71,8 @@ class Grid:
                     f"A grid round the globe or up to a pole needs a resolution that divides 90°, not {resolution}."
                 )
             if round_the_globe:
-                col, nx = -round(180 / resolution), round(360 / resolution)
+                col = -round(180 / resolution)
+                nx = round(360 / resolution)
         if nx * ny > MAX_CELLS:
             raise InputError(
                 f"A grid of {ny:,} × {nx:,} cells is past the limit of {MAX_CELLS:,}. "

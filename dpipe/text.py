@@ -64,7 +64,7 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
     try:
         table = tomllib.loads(_OUTSIDE_STRINGS.sub(lambda match: _with_backslashes(match[1] or " "), text))
     except tomllib.TOMLDecodeError as error:
-        way_out = " Put a path that has backslashes in single quotes." * ("\\" in text)
+        way_out = " Put a path that has backslashes in single quotes." if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}.{way_out}") from None
     try:
         named = {choose("key", key.replace("-", "_"), keys): value for key, value in table.items()}

@@ -27,7 +27,7 @@ import xarray as xr
 
 import dpipe
 from dpipe import cli
-from dpipe.cube.verify import verify
+from dpipe.cube.repair import verify
 from dpipe.storage import Location
 from dpipe.storage.switch import WORK, files_under
 from tests.builders import BOX, daily_orbits, era5, s5p, save

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dpipe.analysis.cells.observations import Observations, with_standard_axes
 from dpipe.analysis.cells.sparse import Extent, Part, Sparse
-from dpipe.analysis.cells.tiles import over_bands, rechunked, spans, tiles_of
+from dpipe.analysis.cells.tiles import chunk_ranges, over_bands, rechunked, tiles_of
 from dpipe.analysis.daily.days import BandDays, TileDays
 from dpipe.analysis.daily.domain import Domain
 from dpipe.analysis.estimate import EstimatePlan
@@ -19,7 +19,7 @@ from dpipe.analysis.graph import cells_of
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.plan import DIMS, RegionPlan, cropped
-from dpipe.analysis.tables.cautions import NO_BACKGROUND, of_corrections
+from dpipe.analysis.tables.checks import NO_BACKGROUND, of_corrections
 from dpipe.dates import DateLike
 from dpipe.errors import InputError, warn
 from dpipe.grid import Grid, cf_coordinates
@@ -28,7 +28,7 @@ from dpipe.kernels.stencils import Stencil, net_outflow
 from dpipe.public import public
 from dpipe.regions.outlines import Features
 from dpipe.regions.region import RegionLike, parse_region, parse_regions, read_zones
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from dpipe.sources.physical import is_amount
 
 
@@ -69,7 +69,8 @@ def emissions(
         period, start, end, order, background, diffusion, min_wind, min_days, lifetime, nox_ratio, wind_error
     )
     area = None if region is None else parse_region(region)
-    methods, observations = parse_methods(method, chosen), Observations.of(cube)
+    methods = parse_methods(method, chosen)
+    observations = Observations.of(cube)
     # No data is read here, so only a cube's own, unchanged methane is known to hold its background.
     is_raw = observations.stored and "xch4" in cube and is_amount(observations.attrs.get("source", ""))
     if chosen.background == "none" and is_raw and any(each.needs_background for each in methods):
@@ -149,7 +150,7 @@ def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, backgroun
     cells, bands, reach = cells_of(observations, domain, halo=0)
     sparse = over_bands(partial(_enhancement, domain=domain), bands, {"cells": cells}, {"cells": reach}, cells.chunks)
     rows = [tile.rows for band in bands for tile in tiles_of(band, observations.grid, halo=0)]
-    array = rechunked(sparse, spans(cells.chunks[0]), rows).map_blocks(_dense, meta=np.empty((0, 0, 0)))
+    array = rechunked(sparse, chunk_ranges(cells.chunks[0]), rows).map_blocks(_dense, meta=np.empty((0, 0, 0)))
     variable = (DIMS, array, {"units": "mol m-2", "long_name": "column above the background"})
     return xr.Dataset(
         {"enhancement": variable}, cf_coordinates(observations.grid, observations.days, observations.days + 1)
@@ -171,7 +172,8 @@ def flux(cube: xr.Dataset, region: RegionLike | None = None, *, background: str 
     >>> list(dpipe.flux(cube))
     ['flux_x', 'flux_y']
     """
-    above, observations = enhancement(cube, region, background=background), _cropped(cube, region)
+    above = enhancement(cube, region, background=background)
+    observations = _cropped(cube, region)
     parts = {"flux_x": ("u", "eastward"), "flux_y": ("v", "northward")}
     mass = above.data * MOLAR_MASS[observations.gas]
     variables = {
@@ -216,7 +218,8 @@ def divergence(
         raise InputError("A divergence needs two arrays, or a Dataset with flux_x and flux_y.")
     pair = with_standard_axes(pair).chunk().unify_chunks()
     east, north = (each.transpose(..., "lat", "lon") for each in xr.broadcast(pair.flux_x, pair.flux_y))
-    grid, stencil = Grid.from_centres(pair.lat.values, pair.lon.values), AnalysisOptions(order=order).stencil
+    grid = Grid.from_centres(pair.lat.values, pair.lon.values)
+    stencil = AnalysisOptions(order=order).stencil
     fields = [east.data, da.asarray(north.transpose(*east.dims).data).rechunk(east.chunks)]
     result = _across_halos(partial(_divergence, stencil, grid.dy), fields, grid, stencil.halo)
     attrs = {"units": "kg m-2 s-1"} if pair.flux_x.attrs.get("units") == "kg m-1 s-1" else {}
@@ -237,7 +240,8 @@ def _enhancement(band: range, cells: Sparse, domain: Domain) -> Sparse:
 
 
 def _dense(chunk: Sparse) -> np.ndarray:
-    field, (days, rows, _) = np.full(chunk.shape, np.nan), chunk.extent
+    field = np.full(chunk.shape, np.nan)
+    days, rows, _ = chunk.extent
     for table in chunk.tables("enhancement", rows):
         field[table["day"] - days.start, table["row"] - rows.start, table["col"]] = table["values"]
     return field

@@ -12,19 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from dpipe import engine
+from dpipe.analysis import trends
 from dpipe.analysis.cells.observations import Observations
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.plan import RegionPlan, cropped
-from dpipe.analysis.tables import budgets, cautions, hotspots
+from dpipe.analysis.plan import RegionPlan, Row, cropped
+from dpipe.analysis.tables import budgets, checks, hotspots
 from dpipe.analysis.tables.sites import CANNOT_TELL, check_placed, reach_km, with_sites
 from dpipe.analysis.tables.totals import Totals
-from dpipe.analysis.trends import table as trends
-from dpipe.analysis.trends.daily_rates import daily_rates
+from dpipe.analysis.trends import daily_rates
 from dpipe.dates import DateRange
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.regions.region import Region, RegionLike, parse_region
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from dpipe.sources.sites import Site
 
 SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
@@ -32,6 +32,8 @@ SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Tables:
+    """The computed results of an estimate. Each table is as in the CSV file of its name."""
+
     budget: pd.DataFrame
     errors: pd.DataFrame
     hotspots: pd.DataFrame
@@ -53,14 +55,16 @@ class Tables:
 
 
 class EstimatePlan:
-    """Building one reads no data."""
+    """The lazy graphs of all the regions of an estimate. Building one checks its input, and reads no data."""
 
     def __init__(
         self, cube: xr.Dataset, regions: Iterable[RegionLike], methods: str | Iterable[str], options: AnalysisOptions,
         zones: Sequence[Region] | None = None, inventory: InventoryFile | None = None, with_hotspots: bool = False,
         sites: Sequence[Site] = (),
     ) -> None:  # fmt: skip
-        self.observations, self.options, self.methods = Observations.of(cube), options, parse_methods(methods, options)
+        self.observations = Observations.of(cube)
+        self.options = options
+        self.methods = parse_methods(methods, options)
         areas: list[Any] = list(dict.fromkeys(parse_region(each) for each in regions))
         if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
             raise InputError(
@@ -70,7 +74,7 @@ class EstimatePlan:
         self.inventory = None if inventory is None else inventory.read(self.observations.gas, self._dates())
         # First, since the graph's chunks follow the size of the cluster that this may start.
         sizes = (cropped(self.observations, area, options).arrays["value"].size for area in areas or [None])
-        engine.expect(SECONDS_PER_CELL * sum(sizes))
+        engine.expect_work(SECONDS_PER_CELL * sum(sizes))
         self.plans = [
             RegionPlan(self.observations, area, self.methods, options, self.zones, self.inventory, with_hotspots)
             for area in areas or [None]
@@ -88,51 +92,57 @@ class EstimatePlan:
     def compute(
         self, alongside: Sequence[da.Array] = (), *, with_trends: bool = False, keep_maps: bool = False
     ) -> Tables:
-        """One pass over the cube, which also computes the arrays `alongside`. The hotspots' trends take a second."""
-        lazy = {plan.name: plan.maps for plan in self.plans if keep_maps}
-        values = {name: {key: each.data for key, each in maps.items()} for name, maps in lazy.items()}
-        runs, values, _ = engine.compute("Estimating", [[plan.totals for plan in self.plans], values, alongside])
+        """Read the cube once for all regions, and compute the arrays `alongside` in the same pass.
+
+        Trends need another pass. Each kind of warning is also raised, once for each region.
+        """
+        lazy_maps = {plan.name: plan.maps for plan in self.plans if keep_maps}
+        arrays = {name: {key: each.data for key, each in maps.items()} for name, maps in lazy_maps.items()}
+        runs, arrays, _ = engine.compute("Estimating", [[plan.totals for plan in self.plans], arrays, alongside])
         totals = [Totals.joined(each.ravel()) for each in runs]
-        rows, peaks = [], list(chain(*map(RegionPlan.hotspot_rows, self.plans, totals)))
-        notes = [
-            dict.fromkeys(cautions.COLUMNS, "") | {"kind": f"note {n}", "warning": note}
-            for n, note in enumerate(self._notes(), 1)
-        ]
-        for plan, own in zip(self.plans, totals):
-            for row, found in plan.rows(own):
-                rows.append(row)
-                notes += found
-        spots = pd.DataFrame(peaks, columns=hotspots.COLUMNS).sort_values(
-            "kg_per_hour", ascending=False, ignore_index=True
-        )
-        changes, pairs = self._trends(totals) if with_trends else [], None
-        notes += [
-            {key: row[key] for key in ("region", "zone")}
-            | {"period": "", "method": "", "kind": "processor", "warning": trends.caution(row)}
-            for row in changes
-            if row["processor_change"]
-        ]
-        over_time = pd.DataFrame(changes, columns=trends.COLUMNS)
+
+        budget_rows, warning_rows = self._budgets(totals)
+        trend_rows = self._trends(totals) if with_trends else []
+        warning_rows += [trends.processor_warning(row) for row in trend_rows if row["processor_change"]]
+        hotspot_table, trend_table = self._hotspots(totals), pd.DataFrame(trend_rows, columns=trends.COLUMNS)
+        site_table = None
         if self.sites:
-            spots, pairs = with_sites(spots, self.sites, reach := reach_km(self.observations.grid))
-            over_time = over_time.assign(sites=with_sites(over_time, self.sites, reach)[0].sites)
+            reach = reach_km(self.observations.grid)
+            hotspot_table, site_table = with_sites(hotspot_table, self.sites, reach)
+            trend_table = trend_table.assign(sites=with_sites(trend_table, self.sites, reach)[0].sites)
+
+        inventory = [budgets.INVENTORY] if self.inventory else []
         results = Tables(
-            pd.DataFrame(
-                rows, columns=budgets.COLUMNS + [budgets.INVENTORY] * bool(self.inventory) + budgets.TOTAL_COLUMNS
-            ),
-            pd.DataFrame(rows, columns=budgets.ERROR_COLUMNS),
-            spots,
-            pd.DataFrame(notes, columns=cautions.COLUMNS),
-            {plan.name: own.days_left_out for plan, own in zip(self.plans, totals)},
-            over_time,
-            pairs,
-            {name: maps.copy(data=values[name]) for name, maps in lazy.items()},
+            budget=pd.DataFrame(budget_rows, columns=budgets.COLUMNS + inventory + budgets.TOTAL_COLUMNS),
+            errors=pd.DataFrame(budget_rows, columns=budgets.ERROR_COLUMNS),
+            hotspots=hotspot_table,
+            warnings=pd.DataFrame(warning_rows, columns=checks.COLUMNS),
+            days_left_out={plan.name: own.days_left_out for plan, own in zip(self.plans, totals)},
+            trends=trend_table,
+            hotspot_sites=site_table,
+            maps={name: maps.copy(data=arrays[name]) for name, maps in lazy_maps.items()},
         )
         for message in results.messages():
             warn(message)
         return results
 
-    def _trends(self, totals: Sequence[Totals]) -> list[dict[str, Any]]:
+    def _budgets(self, totals: Sequence[Totals]) -> tuple[list[Row], list[Row]]:
+        """The rows of the budget, and those of the warnings, of which the ones that apply to all come first."""
+        rows = []
+        warnings = checks.as_rows((f"note {number}", note) for number, note in enumerate(self._notes(), 1))
+        for plan, own in zip(self.plans, totals):
+            for row, found in plan.rows(own):
+                rows.append(row)
+                warnings += found
+        return rows, warnings
+
+    def _hotspots(self, totals: Sequence[Totals]) -> pd.DataFrame:
+        rows = [row for plan, own in zip(self.plans, totals) for row in plan.hotspot_rows(own)]
+        table = pd.DataFrame(rows, columns=hotspots.COLUMNS)
+        return table.sort_values("kg_per_hour", ascending=False, ignore_index=True)
+
+    def _trends(self, totals: Sequence[Totals]) -> list[Row]:
+        """The rows of `trends.csv`. The hotspots' daily rates take another pass over the cube."""
         if np.ptp(self.plans[0].observations.days) < trends.SHORTEST:
             return []
         places = list(map(trends.places_to_follow, self.plans, totals))
@@ -151,10 +161,11 @@ class EstimatePlan:
             ]
 
     def _dates(self) -> DateRange:
-        days, asked = self.observations.days, self.options.days
-        return DateRange(max(int(days[0]), asked.first), min(int(days[-1]), asked.last))
+        days, requested = self.observations.days, self.options.days
+        return DateRange(max(int(days[0]), requested.first), min(int(days[-1]), requested.last))
 
     def _notes(self) -> list[str]:
+        """The warnings that apply to every row."""
         notes = str(self.observations.attrs.get("caveats", "")).splitlines()
         if self.observations.gas not in ("ch4", "co") and not self.options.lifetime:
             notes.append("Without --lifetime, this budget is a net divergence: emission less chemical loss.")

@@ -18,22 +18,22 @@ from dpipe.analysis.cells.observations import Observations, observed_cells
 from dpipe.analysis.cells.sparse import Sparse
 from dpipe.analysis.cells.tiles import bands_of, boxed, over_bands, rechunked, sizes, tiles_of, time_chunks_of
 from dpipe.analysis.daily import gradient, robust
-from dpipe.analysis.daily.days import Quantity, flux, ground, sum_by_block
+from dpipe.analysis.daily.days import Quantity, flux, sum_by_block, wind_and_surface
 from dpipe.analysis.daily.domain import Domain
-from dpipe.analysis.maps import VARIANCE, WHOLE, Means, kg_per_mole, sigma_of, smoothed
+from dpipe.analysis.maps import VARIANCE, WHOLE, TileMeans, kg_per_mole, sigma_of, smoothed
 from dpipe.analysis.methods import PRESSURE, Method
 from dpipe.analysis.options import QUANTILES, AnalysisOptions
 from dpipe.analysis.tables import totals
+from dpipe.analysis.tables.budgets import Zones
 from dpipe.analysis.tables.totals import Totals
-from dpipe.analysis.tables.zones import Zones
 from dpipe.grid import Grid
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import BRIDGE, Operator
 
 
 @dataclass(frozen=True)
-class Mapped:
-    """Some periods of one band."""
+class BandMaps:
+    """One chunk of the result: the maps of some periods in one band, and their sums over zones."""
 
     maps: dict[str, np.ndarray]  # on (period, lat, lon)
     totals: Totals | None
@@ -44,6 +44,8 @@ class Mapped:
 
 @dataclass(frozen=True)
 class Analysis:
+    """What is to be computed for one region, from which follow the daily quantities, the halos and the graph."""
+
     domain: Domain
     methods: tuple[Method, ...]
     with_tables: bool = False
@@ -51,8 +53,8 @@ class Analysis:
 
     @property
     def quantities(self) -> dict[Quantity, int]:
-        """Each that is needed, and how many of its terms go through a stencil."""
-        terms: dict[Quantity, int] = {flux: 0} | ({ground: 0} if self.with_tables else {})
+        """Each daily quantity that is needed, and how many of its terms go through a stencil."""
+        terms: dict[Quantity, int] = {flux: 0} | ({wind_and_surface: 0} if self.with_tables else {})
         for method in self.methods:
             terms.setdefault(method.wind.quantity if self.with_tables else flux, 0)
             for mean in method.means[: self.operator(method).inputs]:
@@ -61,10 +63,12 @@ class Analysis:
 
     @property
     def daily_halo(self) -> int:
+        """The cells round a tile that the daily quantities look at."""
         return max(method.halo(self.domain.options) for method in self.methods)
 
     @property
     def map_halo(self) -> int:
+        """The cells round a tile that the maps and the tables look at."""
         stencils = max(self.operator(method).halo + BRIDGE * method.bridges for method in self.methods)
         return totals.halo(stencils, self.domain.options, self.with_hotspots) if self.with_tables else stencils
 
@@ -74,10 +78,10 @@ class Analysis:
     def graph(
         self, observations: Observations, zones: Zones | None = None, inventory: np.ndarray | None = None
     ) -> da.Array:
-        """A `Mapped` in each chunk of (period, lat, lon)."""
+        """The lazy result, with a `BandMaps` in each chunk of (period, lat, lon). `inventory` is in kg m-2 s-1."""
         domain, grid, periods, quantities = self.domain, self.domain.grid, self.domain.periods, self.quantities
         kg_per_mole(domain.gas, domain.options)  # refuses options that do not suit the gas
-        is_robust, is_gradient = robust.balanced in quantities, gradient.east_face in quantities
+        is_robust, is_gradient = robust.weighted_flux in quantities, gradient.east_face in quantities
         fit_reach = robust.reach_of(domain) + self.map_halo if is_robust else 0
 
         groups = tiles.groups_of(len(periods), grid)
@@ -92,7 +96,7 @@ class Analysis:
             daily["surface"] = gradient.surface_of(cells, bands, domain, self.daily_halo, reach)
         if is_robust:
             mapping["fits"] = robust.fits_of(cells, domain, runs, map_bands)
-            daily["robust"] = rechunked(mapping["fits"], tiles.spans(cells.chunks[0]), [range(grid.ny)])
+            daily["robust"] = rechunked(mapping["fits"], tiles.chunk_ranges(cells.chunks[0]), [range(grid.ny)])
         if zones:
             daily["zones"], mapping["zones"] = zones.on(bands), zones.on(map_bands)
         if inventory is not None:
@@ -106,11 +110,17 @@ class Analysis:
 
     def map_band(
         self, band: range, sums: Sparse, fits: Sparse | None = None, zones: Any = None, inventory: Any = None
-    ) -> Mapped:
-        domain, halo, quantities, maps, found = self.domain, self.map_halo, self.quantities, [], []
+    ) -> BandMaps:
+        """One task of the second half: from a band's sums to its maps and totals, a tile at a time."""
+        domain = self.domain
+        halo = self.map_halo
+        quantities = self.quantities
+        maps = []
+        found = []
         for tile in tiles_of(band, domain.grid, halo):
-            means = Means(domain, sums, tile, halo, quantities, fits)
-            layers, own = [means.emission(method) for method in self.methods], dict[str, np.ndarray]()
+            means = TileMeans(domain, sums, tile, halo, quantities, fits)
+            layers = [means.emission(method) for method in self.methods]
+            own = dict[str, np.ndarray]()
             for method, each in zip(self.methods, layers):
                 views = {"emission": each} | ({"smoothed": smoothed(each[:, :VARIANCE])} if self.with_hotspots else {})
                 for view, own_layers in views.items():
@@ -120,14 +130,14 @@ class Analysis:
             if self.with_hotspots:
                 own["enhancement_ppb"] = means.flux[:, 3] / moles_per_area(np.ones(1), means.plain(PRESSURE, 1)[:, 1])
             maps.append({name: means.trimmed(each).copy() for name, each in own.items()})
-            listed = None if inventory is None else inventory[0, tile.rows.start - band.start :][: len(tile.rows)]
-            if listed is not None:
-                maps[-1]["inventory"] = np.broadcast_to(listed, maps[-1]["days"].shape)
+            prior = None if inventory is None else inventory[0, tile.rows.start - band.start :][: len(tile.rows)]
+            if prior is not None:
+                maps[-1]["inventory"] = np.broadcast_to(prior, maps[-1]["days"].shape)
             if self.with_tables:
                 pairs = list(zip(self.methods, layers))
-                found.append(totals.of_tile(means, pairs, zones.item().on(tile), listed, self.with_hotspots))
+                found.append(totals.of_tile(means, pairs, zones.item().on(tile), prior, self.with_hotspots))
         joined = {name: np.concatenate([each[name] for each in maps], axis=1) for name in maps[0]}
-        return Mapped(joined, sum(found[1:], found[0]) if found else None)
+        return BandMaps(joined, sum(found[1:], found[0]) if found else None)
 
 
 def cells_of(
@@ -146,6 +156,7 @@ def cells_of(
 
 
 def variable_of(mapped: da.Array, name: str) -> da.Array:
+    """One of the maps in the graph's result, as a dask array on (period, lat, lon)."""
     meta = np.empty((0, 0, 0), np.int32 if name == "days" else float)
     return mapped.map_blocks(partial(_variable, name), meta=meta, token=name)
 
@@ -160,11 +171,11 @@ def totals_of(mapped: da.Array, analysis: Analysis) -> da.Array:
     )
 
 
-def _variable(name: str, chunk: Mapped) -> np.ndarray:
+def _variable(name: str, chunk: BandMaps) -> np.ndarray:
     return chunk.maps[name]
 
 
-def _totals(chunk: Mapped) -> np.ndarray:
+def _totals(chunk: BandMaps) -> np.ndarray:
     return boxed(chunk.totals)
 
 

@@ -24,15 +24,17 @@ WHOLE, REPLICATES, VARIANCE = 0, slice(1, 1 + BLOCKS), 1 + BLOCKS
 LAYERS = BLOCKS + 2
 
 
-class Means:
-    """Some periods' means on a tile and its halo. Arrays are on (period, layer, row, column)."""
+class TileMeans:
+    """The time means of some periods, on a tile and its halo. Arrays are on (period, layer, row, column)."""
 
     def __init__(
         self, domain: Domain, sums: Sparse, tile: Tile, halo: int, quantities: Mapping[Quantity, int],
         fits: Sparse | None,
     ) -> None:  # fmt: skip
         self.domain, self.sums, self.quantities, self.fits = domain, sums, quantities, fits
-        self.tile, self.halo, self.padded = tile, halo, tile.padded(halo)
+        self.tile = tile
+        self.halo = halo
+        self.padded = tile.padded(halo)
         self.grid = domain.grid.window(self.padded.rows, self.padded.cols)
         self.periods = domain.periods.of_days(sums.extent.days)
         self._added: dict[Quantity, tuple[np.ndarray, np.ndarray]] = {}
@@ -71,9 +73,10 @@ class Means:
         return self._on_grid(layers * (totals[:, None, :, COUNT] >= self.domain.options.min_days))
 
     def plain(self, first: Mean, terms: int) -> np.ndarray:
-        """The count of days, and then the means of so many terms from the `first` on."""
+        """The count of days, and then the whole period's means of so many terms from the `first` on."""
         totals = self._sums_of(first.quantity)[0].swapaxes(1, 2)
-        count, start = totals[:, COUNT, None], FIRST_TERM + first.term
+        count = totals[:, COUNT, None]
+        start = FIRST_TERM + first.term
         weight = np.where(count >= self.domain.options.min_days, totals[:, WEIGHT, None], np.nan)
         return self._on_grid(np.concatenate([count, totals[:, start : start + terms] / weight], axis=1))
 
@@ -90,8 +93,11 @@ class Means:
     def _sums_of(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
         """What `add_rows` gives. Tables are read one at a time, so a long period takes no more memory."""
         if quantity not in self._added:
-            periods, cells, terms = len(self.periods), math.prod(self.padded.shape), self.quantities[quantity]
-            totals, by_block = None, np.zeros((terms and 1 + terms, periods, BLOCKS, cells))
+            periods = len(self.periods)
+            cells = math.prod(self.padded.shape)
+            terms = self.quantities[quantity]
+            totals = None
+            by_block = np.zeros((terms and 1 + terms, periods, BLOCKS, cells))
             period, block = np.divmod(self.domain.periods.block - self.periods.start * BLOCKS, BLOCKS)
             for table in self.sums.tables(quantity.__name__, self.padded.rows):
                 totals = np.zeros((periods, cells, table["sums"].shape[1])) if totals is None else totals
@@ -126,7 +132,7 @@ def sigma_of(layers: np.ndarray) -> np.ndarray:
 
 
 def kg_per_mole(gas: str, options: AnalysisOptions) -> float:
-    """NOx is counted as NO2."""
+    """What turns moles of the gas into the kg that are reported. NOx is counted as NO2."""
     if gas != "no2" and options.nox_ratio:
         raise InputError(f"--nox-ratio is for NO2, and the cube holds {gas.upper()}.")
     if gas in ("ch4", "co") and options.lifetime:

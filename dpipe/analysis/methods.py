@@ -7,22 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from dpipe.analysis.cells.observations import EXTRAS
-from dpipe.analysis.daily.days import Quantity, divergence, flux, ground
+from dpipe.analysis.daily.days import Quantity, divergence, flux, wind_and_surface
 from dpipe.analysis.daily.gradient import east_face, north_face
-from dpipe.analysis.daily.robust import balanced
+from dpipe.analysis.daily.robust import weighted_flux
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.errors import InputError, choose
 from dpipe.kernels.stencils import SECOND_ORDER, Operator, Stencil, face_average, net_outflow, unchanged
 
 
 class Mean(NamedTuple):
+    """The time mean of one term of a daily quantity."""
+
     quantity: Quantity
     term: int = 0
     has_feedback: bool = False  # then its replicates allow for the levels that `robust` has fitted
 
 
 EASTWARD, NORTHWARD, ENHANCEMENT = (Mean(flux, term) for term in range(3))
-PLAIN_WIND, PRESSURE = Mean(ground), Mean(ground, 4)
+PLAIN_WIND, PRESSURE = Mean(wind_and_surface), Mean(wind_and_surface, 4)
 
 
 def _chosen_stencil(options: AnalysisOptions) -> Stencil:
@@ -35,21 +37,27 @@ def _second_order(options: AnalysisOptions) -> Stencil:
 
 @dataclass(frozen=True)
 class Method:
+    """One way from days to a map: `operator` is applied to the time `means`, and gives emission in mol m-2 s-1."""
+
     name: str
-    means: tuple[Mean, ...]  # the operator's fields, of which it may use only the first few
-    operator: Callable[[AnalysisOptions, np.ndarray, float], Operator]  # of the options, dx and dy
-    halo: Callable[
-        [AnalysisOptions], int
-    ]  # cells on each side that its daily quantities look at. The operator knows its own.
-    reads: tuple[str, ...] = ()  # of the record's extras
+    # The operator's fields, of which it may use only the first few.
+    means: tuple[Mean, ...]
+    # Made from the options, dx and dy.
+    operator: Callable[[AnalysisOptions, np.ndarray, float], Operator]
+    # Cells on each side that its daily quantities look at. The operator knows its own.
+    halo: Callable[[AnalysisOptions], int]
+    # The cube's optional variables that it uses.
+    reads: tuple[str, ...] = ()
+    # Whether it takes --diffusion, needs the background removed, and smooths its means across small holes.
     diffuses: bool = True
-    needs_background: bool = True  # removed from the columns
-    bridges: bool = False  # then its means are smoothed across small holes first
-    wind: Mean = PLAIN_WIND  # u, which v follows, with the weights that the method gives its days
-    corrections: tuple[str, ...] = ()  # extras that it warns of lacking. Whether each was there follows v.
-    spreads_as: Callable[[AnalysisOptions], Stencil] = (
-        _chosen_stencil  # the divergence that spreads a point source as it does
-    )
+    needs_background: bool = True
+    bridges: bool = False
+    # The mean of u, with the weights that the method gives its days. The next term is v.
+    wind: Mean = PLAIN_WIND
+    # Variables that it warns of lacking. The terms after v say whether each was there.
+    corrections: tuple[str, ...] = ()
+    # The stencil whose divergence spreads a point source over cells as this method does.
+    spreads_as: Callable[[AnalysisOptions], Stencil] = _chosen_stencil
 
 
 def _divergence(options: AnalysisOptions, dx: np.ndarray, dy: float) -> Operator:
@@ -90,22 +98,24 @@ GRADIENT = Method(
 )
 ROBUST = Method(
     "robust",
-    (Mean(balanced, 0, has_feedback=True), Mean(balanced, 1, has_feedback=True), Mean(balanced, 2)),
+    (Mean(weighted_flux, 0, has_feedback=True), Mean(weighted_flux, 1, has_feedback=True), Mean(weighted_flux, 2)),
     _divergence,
     halo=_none,
     reads=EXTRAS,
     bridges=True,
-    wind=Mean(balanced, 3),
+    wind=Mean(weighted_flux, 3),
     corrections=("averaging_kernel", "earlier_speed"),
 )
 METHODS = {method.name: method for method in (ROBUST, E2, E1, GRADIENT)}
 
 
 def extras_of(methods: Iterable[Method]) -> tuple[str, ...]:
+    """The cube's optional variables that these methods read."""
     return tuple(name for method in methods for name in method.reads)
 
 
 def parse_methods(names: str | Iterable[str], options: AnalysisOptions) -> tuple[Method, ...]:
+    """The methods that are named, in a list or with commas between them, once each."""
     words = names.split(",") if isinstance(names, str) else [word for name in names for word in name.split(",")]
     methods = tuple(METHODS[name] for name in dict.fromkeys(choose("method", word, METHODS) for word in words))
     if not methods:

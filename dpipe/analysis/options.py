@@ -14,6 +14,8 @@ BACKGROUNDS = (*QUANTILES, "none")
 
 @dataclass(frozen=True)
 class AnalysisOptions:
+    """The choices of one analysis. `dpipe.emissions` documents each."""
+
     period: str = "all"
     start: DateLike | None = None
     end: DateLike | None = None

@@ -11,6 +11,8 @@ SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 @dataclass(frozen=True)
 class Periods:
+    """The periods that a record's days fall in. Days count from 1970."""
+
     labels: list[str]
     starts: np.ndarray  # each period's first day
     ends: np.ndarray  # the day after its last
@@ -20,7 +22,7 @@ class Periods:
 
     @classmethod
     def of(cls, days: np.ndarray, period: str) -> "Periods":
-        """For ascending days. December belongs to the next year's DJF."""
+        """The periods of some ascending days. December belongs to the next year's DJF."""
         if period == "all":
             starts, ends = days[:1], days[-1:] + 1
         else:
@@ -52,6 +54,7 @@ class Periods:
         return range(*np.searchsorted(self.block, (period * BLOCKS, (period + 1) * BLOCKS)).tolist())
 
     def of_days(self, days: range) -> range:
+        """The periods that some consecutive days of the record touch."""
         return range(self.block[days[0]] // BLOCKS, self.block[days[-1]] // BLOCKS + 1)
 
     def seasons(self, period: int) -> np.ndarray:

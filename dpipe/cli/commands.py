@@ -27,7 +27,7 @@ _SOURCES, _PLUME = SourceFlags(), PlumeFlags()
 
 
 @app.command(sort_key=0)
-def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, where: RunFlags = _RUN) -> int:
+def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, run_flags: RunFlags = _RUN) -> int:
     """Simulate a year over a basin of known emission, and estimate it from the files.
 
     Parameters
@@ -41,7 +41,7 @@ def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, where: RunF
     """
     from dpipe.cli.demo import run_demo
 
-    return run_demo(out, seed, days, where)
+    return run_demo(out, seed, days, run_flags)
 
 
 @app.command(sort_key=1)
@@ -53,7 +53,7 @@ def run(
     ingest: IngestFlags = _INGEST,
     estimate: EstimateFlags = _ESTIMATE,
     dates: DateFlags = _DATES,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Ingest into OUT/cube.zarr, then estimate.
 
@@ -68,7 +68,7 @@ def run(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(f"{out.rstrip('/')}/cube.zarr", region, dates, where, dry_run).run(ingest, estimate, out)
+    return Pipeline(f"{out.rstrip('/')}/cube.zarr", region, dates, run_flags, dry_run).run(ingest, estimate, out)
 
 
 @app.command(sort_key=2)
@@ -80,7 +80,7 @@ def ingest(
     dry_run: bool = False,
     flags: IngestFlags = _INGEST,
     dates: DateFlags = _DATES,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Grid orbit files and their winds into a cube.
 
@@ -95,7 +95,7 @@ def ingest(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where, dry_run).ingest(flags)
+    return Pipeline(cube, region, dates, run_flags, dry_run).ingest(flags)
 
 
 @app.command(sort_key=3)
@@ -107,7 +107,7 @@ def estimate(
     region: Regions = [],
     flags: EstimateFlags = _ESTIMATE,
     dates: DateFlags = _DATES,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Make maps, budgets, hotspots and a report from a cube.
 
@@ -122,7 +122,7 @@ def estimate(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where).estimate(flags, out)
+    return Pipeline(cube, region, dates, run_flags).estimate(flags, out)
 
 
 @app.command(sort_key=4)
@@ -135,7 +135,7 @@ def refresh(
     dry_run: bool = False,
     flags: EstimateFlags = _ESTIMATE,
     dates: DateFlags = _DATES,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Bring a cube up to date from the sources that it remembers.
 
@@ -152,7 +152,7 @@ def refresh(
     """
     from dpipe.cli.pipeline import Pipeline
 
-    return Pipeline(cube, region, dates, where, dry_run).refresh(flags, out)
+    return Pipeline(cube, region, dates, run_flags, dry_run).refresh(flags, out)
 
 
 @app.command(sort_key=5)
@@ -162,7 +162,7 @@ def plume(
     flags: PlumeFlags = _PLUME,
     sources: SourceFlags = _SOURCES,
     dates: DateFlags = _DATES,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Give the rate of the plume from a place in every overpass that sees it, or an upper limit.
 
@@ -173,11 +173,11 @@ def plume(
     """
     from dpipe.cli.plume import find_plumes
 
-    return find_plumes(out, given(flags, sources, dates), where)
+    return find_plumes(out, given(flags, sources, dates), run_flags)
 
 
 @app.command(sort_key=6)
-def status(cube: str, /, *, json: bool = False, verify: bool = False, where: RunFlags = _RUN) -> int:
+def status(cube: str, /, *, json: bool = False, verify: bool = False, run_flags: RunFlags = _RUN) -> int:
     """Show a cube's settings, coverage, gaps and waiting days.
 
     Parameters
@@ -191,12 +191,16 @@ def status(cube: str, /, *, json: bool = False, verify: bool = False, where: Run
     """
     from dpipe.cli.status import show_status
 
-    return show_status(cube, json, verify, where)
+    return show_status(cube, json, verify, run_flags)
 
 
 @app.command(sort_key=7)
 def inspect(
-    *files: str, product: str | None = None, gas: str | None = None, variable: str | None = None, where: RunFlags = _RUN
+    *files: str,
+    product: str | None = None,
+    gas: str | None = None,
+    variable: str | None = None,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Say what dpipe takes each file for, and what it would use from it.
 
@@ -213,7 +217,7 @@ def inspect(
     """
     from dpipe.cli.inspect import inspect_files
 
-    return inspect_files(files, product, gas, variable, where)
+    return inspect_files(files, product, gas, variable, run_flags)
 
 
 @app.command(sort_key=8)
@@ -230,7 +234,7 @@ def study(
     scenario: Several = [],
     emission: float | None = None,
     weather: str | None = None,
-    where: RunFlags = _RUN,
+    run_flags: RunFlags = _RUN,
 ) -> int:
     """Redo an experiment of the paper, or validate the methods.
 
@@ -285,4 +289,4 @@ def study(
         "scenes": scenes,
         "scenario": scenario or None,
     }
-    return run_study(name, out, {key: value for key, value in given.items() if value is not None}, where)
+    return run_study(name, out, {key: value for key, value in given.items() if value is not None}, run_flags)

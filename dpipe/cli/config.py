@@ -26,6 +26,7 @@ _INPUT_PATHS = ("orbits", "winds", "region", "zones", "sites", "product", "inven
 
 
 def with_config(arguments: list[str]) -> list[str]:
+    """A command's arguments, with a flag added for each key of its --config file that they do not give."""
     given = {word.partition("=")[0]: n for n, word in enumerate(arguments) if word.startswith("--")}
     if "--config" not in given or arguments[0] not in KEYS:
         return arguments
@@ -42,6 +43,7 @@ def with_config(arguments: list[str]) -> list[str]:
 
 
 def _words(key: str, value: Any, path: Path) -> list[str]:
+    """The text of a flag for one key's value, or several for a flag that is repeated."""
     if isinstance(value, dict):
         if key != "storage_option":
             raise InputError(f"{path}: {key} takes a value, not a table.")

@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
+from dpipe.cli.cluster import computing
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags
 from dpipe.cli.pipeline import Pipeline
 from dpipe.cli.terminal import show, show_table
-from dpipe.cli.where import computing
 from dpipe.cube.store import CubeStore
 from dpipe.errors import InputError
 from dpipe.report.figures import plot_map, png
@@ -25,15 +25,16 @@ CORE_SECONDS_PER_DAY = 0.1
 CUBE = "cube.zarr"
 
 
-def run_demo(out: str, seed: int, days: int, where: RunFlags) -> int:
+def run_demo(out: str, seed: int, days: int, run_flags: RunFlags) -> int:
     if "://" in out or seed < 0 or not 1 <= days <= 3660:
         raise InputError("The demo needs a local --out, a --seed of 0 or more, and --days from 1 to 3660.")
-    scene, root = Scene(seed=seed, days=days), Path(out).expanduser()
-    pipeline = Pipeline(str(root / CUBE), [str(root / "basin.geojson")], DateFlags(), where)
+    scene = Scene(seed=seed, days=days)
+    root = Path(out).expanduser()
+    pipeline = Pipeline(str(root / CUBE), [str(root / "basin.geojson")], DateFlags(), run_flags)
     folder = Folder(Location.of(out))
     folder.check(["basin.geojson", "map.png", *TABLES])
-    with computing(where):
-        engine.expect(days * CORE_SECONDS_PER_DAY)
+    with computing(run_flags):
+        engine.expect_work(days * CORE_SECONDS_PER_DAY)
         names = _simulate(scene, folder)
         orbits, winds = (_sources(root, kind, names) for kind in ("orbits", "era5"))
         status = pipeline.fill_cube(IngestFlags(orbits=orbits, winds=winds))

@@ -13,10 +13,10 @@ from dpipe.analysis.maps import kg_per_mole
 from dpipe.analysis.methods import parse_methods
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.plan import SIGMA_COVERS
+from dpipe.cli.cluster import located
 from dpipe.cli.flags import DateFlags, EstimateFlags, RunFlags, given
 from dpipe.cli.terminal import say, show, show_table
-from dpipe.cli.where import located
-from dpipe.cube.ledger import Sources, read_sources
+from dpipe.cube.ledger import SavedSources, read_sources
 from dpipe.cube.reader import open_at
 from dpipe.errors import InputError, choose, plural
 from dpipe.kernels.physics import MOLAR_MASS
@@ -25,18 +25,21 @@ from dpipe.report.exports import parse_formats
 from dpipe.report.folder import ESTIMATE, FROM_PYTHON, TABLES, Draft, Folder
 from dpipe.report.page import Provenance
 from dpipe.report.results import map_stems, write_results
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from dpipe.sources.sites import read_sites
 
 MOST_ROWS, MOST_STEPS = 60, 10
 
 
 class EstimateCommand:
+    """One estimate's flags, with its outlines and sites read and its folder checked."""
+
     def __init__(
-        self, cube: str, out: str, regions: list[str], flags: EstimateFlags, dates: DateFlags, where: RunFlags
+        self, cube: str, out: str, regions: list[str], flags: EstimateFlags, dates: DateFlags, run_flags: RunFlags
     ) -> None:
         """Finds whatever can be wrong with the flags, so that it is told before any orbit is read."""
-        self.cube, self.folder = located(cube, "cube", where), Folder(located(out, "out", where))
+        self.cube = located(cube, "cube", run_flags)
+        self.folder = Folder(located(out, "out", run_flags))
         self.flags = flags
         self.options = AnalysisOptions(
             **{key: value for key, value in given(flags, dates).items() if key in AnalysisOptions.__annotations__}
@@ -53,27 +56,29 @@ class EstimateCommand:
 
     @classmethod
     def renewing(
-        cls, cube: str, out: str, regions: list[str], flags: EstimateFlags, where: RunFlags
+        cls, cube: str, out: str, regions: list[str], flags: EstimateFlags, run_flags: RunFlags
     ) -> "EstimateCommand":
         """With the flags that made the results in `out`, unless others are given."""
-        asked = Folder(located(out, "out", where)).settled().flags | given(flags, region=regions)
-        if FROM_PYTHON in asked:
+        requested = Folder(located(out, "out", run_flags)).settled().flags | given(flags, region=regions)
+        if FROM_PYTHON in requested:
             raise InputError(f"The results in {out} were saved from Python. Renew them there, or run `dpipe estimate`.")
-        regions, dates = asked.pop("region", []), DateFlags(asked.pop("start", None), asked.pop("end", None))
-        return cls(cube, out, regions, EstimateFlags(**asked), dates, where)
+        regions = requested.pop("region", [])
+        dates = DateFlags(requested.pop("start", None), requested.pop("end", None))
+        return cls(cube, out, regions, EstimateFlags(**requested), dates, run_flags)
 
     def check_gas(self, gas: str) -> None:
         kg_per_mole(choose("gas", gas, MOLAR_MASS), self.options)
 
     def is_current(self) -> bool:
+        """Whether the folder's results were made from the cube and the inputs as they are now."""
         return self.folder.holds(ESTIMATE) and self.folder.manifest().made_from == self._state(open_at(self.cube))
 
     def run(self, add: Callable[[Draft], None] | None = None) -> Tables:
         """`add` may put more files beside the results, before they replace the folder's."""
         with self.folder.replacing(ESTIMATE) as draft:
             cube, flags = open_at(self.cube), self.flags
-            asked = self.areas, flags.method or "e2", self.options, self.zones, self.inventory
-            estimate = EstimatePlan(cube, *asked, with_hotspots=True, sites=self.sites)
+            requested = self.areas, flags.method or "e2", self.options, self.zones, self.inventory
+            estimate = EstimatePlan(cube, *requested, with_hotspots=True, sites=self.sites)
             results = write_results(estimate, draft, self.formats, self._provenance())
             draft.facts = {"flags": self.remembered, "made_from": self._state(cube)}
             if add:
@@ -81,10 +86,10 @@ class EstimateCommand:
         return results
 
     def show(self, results: Tables) -> None:
-        table = results.budget.drop(
-            columns=["sigma_propagated", "low_total", "high_total"]
-            + ["zone"] * (results.budget.zone == "").all().item()
-        )
+        """Print the budget, any steps, and where the results are."""
+        table = results.budget.drop(columns=["sigma_propagated", "low_total", "high_total"])
+        if (table.zone == "").all():
+            table = table.drop(columns="zone")
         show_table(list(table), table.head(MOST_ROWS).values.tolist())
         if len(table) > MOST_ROWS:
             show(f"and {plural(len(table) - MOST_ROWS, 'more row')} in budget.csv")
@@ -104,12 +109,13 @@ class EstimateCommand:
         )
 
     def _provenance(self) -> Provenance:
+        """The command that would repeat this estimate from any folder, and its inputs."""
         words = [
             f"--{key.replace('_', '-')}={each}"
             for key, value in self.remembered.items()
             for each in (value if isinstance(value, list) else [value])
         ]
-        sources = read_sources(self.cube) or Sources()
+        sources = read_sources(self.cube) or SavedSources()
         inputs = {
             role: ", ".join(each.source for each in getattr(sources, role)) or "product" for role in ("orbits", "winds")
         }

@@ -102,7 +102,7 @@ class EstimateFlags:
     wind_error: float | None = None
     """The wind's standard error as a share of its speed, for the total error. 0.2 by default."""
     inventory: str | None = None
-    """A gridded inventory in NetCDF to show beside each budget: FILE, or FILE:A,B or FILE:PATTERN to sum sectors."""
+    """A gridded inventory in NetCDF to compare with each budget: FILE, or FILE:A,B or FILE:PATTERN to sum sectors."""
     inventory_units: str | None = None
     """The inventory's units, such as 'kg m-2 s-1', where the file has none or wrong ones."""
     format: Several = field(default_factory=list)

@@ -1,39 +1,48 @@
-"""`dpipe inspect`."""
+"""`dpipe inspect`: what dpipe takes each file for, in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from dpipe.cli.cluster import located
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show
-from dpipe.cli.where import located
 from dpipe.cube.reader import open_at
-from dpipe.errors import InputError, choose, listing
+from dpipe.errors import InputError, choose, listing, plural
 from dpipe.kernels.physics import MOLAR_MASS
-from dpipe.sources.describe import describe
+from dpipe.regions.outlines import names_of, read_features
+from dpipe.regions.region import Region
+from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File, find_files
-from dpipe.sources.orbits.product_file import read_product_file
+from dpipe.sources.orbits.products import read_product_file
+from dpipe.sources.orbits.selection import Selection
+from dpipe.sources.registry import ORBIT_READERS, WIND_READERS
 
 UNUSABLE = 3
+_OUTLINES = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".geojson", ".json", ".gpkg", ".kml", ".kmz")
 
 
 def inspect_files(
-    places: Sequence[str], product: str | None, gas: str | None, variable: str | None, where: RunFlags
+    places: Sequence[str], product: str | None, gas: str | None, variable: str | None, run_flags: RunFlags
 ) -> int:
+    """Print what each file is taken for, and return the exit status."""
     if not places:
         raise InputError("Name the files to inspect.")
     table = read_product_file(Path(product)) if product else None
     gas = gas and choose("gas", gas, MOLAR_MASS)
     status = 0
-    for file in [file for place in places for file in find_files(located(place, "orbits", where))]:
+    for file in [file for place in places for file in find_files(located(place, "orbits", run_flags))]:
         try:
             lines = _cube(file) or describe(file, table, gas, variable)
         except InputError as error:
-            lines, status = [f"Cannot be used: {str(error).rstrip('.')}."], UNUSABLE
+            lines = [f"Cannot be used: {str(error).rstrip('.')}."]
+            status = UNUSABLE
         show("\n  ".join([str(file.location), *lines]))
     return status
 
 
 def _cube(file: File) -> list[str]:
+    """A description of a cube that dpipe made, or nothing for any other file."""
     roots = ((file.location / name).read() or b"" for name in ("zarr.json", ".zattrs")) if file.is_store else ()
     if not any(b'"dpipe_format"' in root for root in roots):
         return []
@@ -42,4 +51,37 @@ def _cube(file: File) -> list[str]:
     return [
         f"A cube that dpipe made, of {sizes}: {listing(cube.data_vars, 12)}.",
         "`dpipe estimate` takes it, and `dpipe status` says more of it.",
+    ]
+
+
+def describe(file: File, product: Mapping[str, Any] | None, gas: str | None, variable: str | None) -> list[str]:
+    """Lines that describe an outline, wind or orbit file. Raises InputError for one that cannot be used.
+
+    `product` is a product file's table.
+    """
+    if _is_outline(file):
+        return _outline(Path(file.location.url))
+    if lines := next(reader for reader in WIND_READERS if reader.claims(file)).describe(file):
+        return lines
+    reader = next(reader for reader in ORBIT_READERS.values() if reader.claims(file))
+    row, units, _ = reader.recognise(file, reader.product(product) if product else None, gas, variable)
+    return reader.describe(file, Selection(row, row.min_qa, value_units=units))
+
+
+def _is_outline(file: File) -> bool:
+    name = file.name.lower()
+    if file.location.is_local and name.endswith(".zip") and not name.endswith((".csv.zip", ".tsv.zip")):
+        with opened(file) as parts:
+            return not parts
+    return file.location.is_local and name.endswith(_OUTLINES)
+
+
+def _outline(path: Path) -> list[str]:
+    features = read_features(path)
+    area = sum(Region("", each.shape).area() for each in features) / 1e6
+    return [
+        f"Outline: {plural(len(features), 'feature')}, {area:,.0f} km² in all.",
+        f"Names: {listing(names_of(features, path.stem), 40)}.",
+        f"Layers: {listing(dict.fromkeys(each.layer for each in features), 20)}.",
+        f"Fields: {listing(dict.fromkeys(key for each in features for key in each.fields), 20) or 'none'}.",
     ]

@@ -4,22 +4,23 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from dpipe.cli.cluster import computing, located
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show
-from dpipe.cli.where import computing, located
+from dpipe.cube.repair import verify
 from dpipe.cube.status import status
-from dpipe.cube.verify import verify
 from dpipe.errors import listing, plural
 from dpipe.grid import Box
 
 DAMAGED = 3
 
 
-def show_status(cube: str, as_json: bool, with_verify: bool, where: RunFlags) -> int:
-    location = located(cube, "cube", where)
+def show_status(cube: str, as_json: bool, with_verify: bool, run_flags: RunFlags) -> int:
+    """Print a cube's status, and return the exit status."""
+    location = located(cube, "cube", run_flags)
     faults = None
     if with_verify:
-        with computing(where):
+        with computing(run_flags):
             faults = verify(location)
     facts: dict[str, Any] = status(location) | {"faults": faults}
     show(json.dumps(facts, indent=1) if as_json else "\n".join(_lines(facts)))
@@ -38,7 +39,7 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         "Grid": [f"{Box(*settings['box'])} at {settings['resolution']:g}°, {shape['lat']} × {shape['lon']} cells"],
         "Winds": [
             settings["wind_height"]
-            + (f", ERA5T on {plural(facts['provisional_days'], 'day')}" * bool(facts["provisional_days"]))
+            + (f", ERA5T on {plural(facts['provisional_days'], 'day')}" if facts["provisional_days"] else "")
         ],
         "Days": [days],
         "Coverage": [f"{facts['daily_coverage'] or 0:.1%} of cells a day, from {plural(facts['pixels'], 'pixel')}"],
@@ -47,10 +48,10 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         "Skipped": [f"{name}: {why}" for name, why in facts["skipped"].items()],
         "Sources": [each for sources in facts["sources"].values() for each in sources],
         "Caveats": facts["caveats"],
-        "Writer": [facts["writer"]] * bool(facts["writer"]),
+        "Writer": [facts["writer"]] if facts["writer"] else [],
         "Verified": [] if faults is None else verified,
     }
     for heading, entries in lines.items():
-        shortened = entries[:10] + [f"and {len(entries) - 10} more, which --json lists"] * (len(entries) > 10)
+        shortened = entries[:10] + ([f"and {len(entries) - 10} more, which --json lists"] if len(entries) > 10 else [])
         for number, entry in enumerate(shortened):
             yield f"{'' if number else heading:<10}{entry}"

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import Any
 
 from dpipe import engine
+from dpipe.cli.cluster import computing, located, storage_options
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show, show_table
-from dpipe.cli.where import computing, located, storage_options
 from dpipe.cube.reader import open_cube
 from dpipe.errors import InputError, choose, listing
 from dpipe.report.folder import Folder
@@ -22,7 +22,8 @@ CORE_SECONDS = {"gaps": 60, "validation": 1500, "recovery": 60}
 LABELS = {"basin": "", "recovery": ", in Tg/yr (the cube under simulated weather)"}
 
 
-def run_study(name: str, out: str, flags: dict[str, Any], where: RunFlags) -> int:
+def run_study(name: str, out: str, flags: dict[str, Any], run_flags: RunFlags) -> int:
+    """Check a study's flags, run it, print its table, and return the exit status."""
     name = choose("study", name, (*PAPER, "all", *FLAGS))
     if foreign := flags.keys() - FLAGS.get(name, set()):
         raise InputError(f"The study '{name}' takes no {listing(f'--{flag}' for flag in sorted(foreign))}.")
@@ -31,12 +32,12 @@ def run_study(name: str, out: str, flags: dict[str, Any], where: RunFlags) -> in
     if "cube" in FLAGS.get(name, ()):
         if not {"cube", "region"} <= flags.keys():
             raise InputError(f"The study '{name}' needs --cube and --region.")
-        flags["cube"] = open_cube(flags["cube"], storage_options(where))
+        flags["cube"] = open_cube(flags["cube"], storage_options(run_flags))
     names = PAPER if name == "all" else (name,)
-    folder = Folder(located(out, "out", where))
+    folder = Folder(located(out, "out", run_flags))
     folder.check(f"{each}.csv" for each in names)
-    with computing(where):
-        engine.expect(sum(CORE_SECONDS.get(each, 0) for each in names))
+    with computing(run_flags):
+        engine.expect_work(sum(CORE_SECONDS.get(each, 0) for each in names))
         for each in names:
             with folder.replacing(f"study {each}") as draft:
                 table = import_module(f"dpipe.studies.{each}").run(Study(draft), **flags)

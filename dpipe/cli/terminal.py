@@ -31,15 +31,15 @@ def show_table(columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Each of dpipe's warnings once, as one line."""
-    told: set[str] = set()
+    shown_already: set[str] = set()
     with warnings.catch_warnings():
         ordinary = warnings.showwarning
 
         def tell(message: Warning | str, category: type[Warning], *where: Any) -> None:
             if not issubclass(category, DpipeWarning):
                 ordinary(message, category, *where)
-            elif str(message) not in told:
-                told.add(str(message))
+            elif str(message) not in shown_already:
+                shown_already.add(str(message))
                 say(f"Warning: {message}")
 
         warnings.simplefilter("always", DpipeWarning)
@@ -68,7 +68,10 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     def update(label: str, done: int, total: int) -> None:
         if console.is_terminal:
             bars.update(bar, description=label, completed=done, total=total)
-            bars.start() if done < total else bars.stop()
+            if done < total:
+                bars.start()
+            else:
+                bars.stop()
         elif label not in stages:
             stages.add(label)
             say(f"{label}…")

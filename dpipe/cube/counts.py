@@ -1,4 +1,8 @@
-"""The counts and checksums by which the ledger knows a day's data. Zarr reads an absent object as NaN, like cloud."""
+"""The counts and checksums by which the ledger knows a day's data.
+
+Zarr reads an absent object as NaN, which looks like cloud. So ingest counts each day's cells, and every read compares
+what it finds with those counts. A tile here is the area that one shard covers.
+"""
 
 import math
 import zlib
@@ -12,7 +16,7 @@ import numpy as np
 from dpipe import engine
 from dpipe.cube.entries import DayEntry
 from dpipe.cube.store import CubeStore, DamagedCube, Window
-from dpipe.dates import spans
+from dpipe.dates import date_runs
 from dpipe.errors import listing
 
 
@@ -28,6 +32,7 @@ class ExpectedCounts:
 
     @classmethod
     def of(cls, store: CubeStore, days: Mapping[int, DayEntry]) -> "ExpectedCounts":
+        """From the ledger's entries for the days that should be whole."""
         tiles = math.prod(store.tiling)
         time_chunks: dict[int, np.ndarray] = defaultdict(
             lambda: np.zeros((len(store.variables), store.shard[0], tiles), np.int32)
@@ -35,7 +40,8 @@ class ExpectedCounts:
         for day, entry in days.items():
             time_chunk, layer = divmod(day - store.days.first, store.shard[0])
             for least, name in zip(time_chunks[time_chunk][:, layer], store.variables):
-                count, mask = entry.cells.get(name, 0), entry.tiles_of(name)
+                count = entry.cells.get(name, 0)
+                mask = entry.tiles_of(name)
                 if tiles == 1 or not count:
                     least[:] = count
                 else:
@@ -43,6 +49,7 @@ class ExpectedCounts:
         return cls(store, {time_chunk: zlib.compress(least.tobytes()) for time_chunk, least in time_chunks.items()})
 
     def only(self, time_chunks: Collection[int]) -> "ExpectedCounts":
+        """With just the time chunks that one task reads."""
         return replace(
             self,
             time_chunks={
@@ -51,7 +58,7 @@ class ExpectedCounts:
         )
 
     def least(self, name: str, window: Window) -> np.ndarray:
-        """For each day of a window within one shard."""
+        """The fewest cells that each day of a window should hold. The window lies within one shard."""
         store, (time, rows, cols) = self.store, window
         time_chunk, first = divmod(time.start, store.shard[0])
         if time_chunk not in self.time_chunks:
@@ -62,6 +69,7 @@ class ExpectedCounts:
         return table[first : first + time.stop - time.start, store.tile_of(rows.start, cols.start)]
 
     def check_block(self, name: str, window: Window, block: np.ndarray) -> None:
+        """Raise if a dense block that was read from a window, of any number of shards, lacks data."""
         for part in self.store.split(window):
             own = tuple(slice(each.start - whole.start, each.stop - whole.start) for each, whole in zip(part, window))
             self.check(name, part, np.isfinite(block[own]).sum(axis=(1, 2)))
@@ -69,7 +77,8 @@ class ExpectedCounts:
     def check(self, name: str, window: Window, found: np.ndarray) -> None:
         """Raise if the cells `found` on each day of a window within one shard show that data is missing."""
         store, least = self.store, self.least(name, window)
-        key, ends = store.key(name, window), store.metadata[name]["shape"][1:]
+        key = store.key(name, window)
+        ends = store.metadata[name]["shape"][1:]
         is_whole_tile = all(
             part.start % step == 0 and part.stop >= min(part.start + step, end)
             for part, step, end in zip(window[1:], store.shard[1:], ends)
@@ -79,7 +88,7 @@ class ExpectedCounts:
         if is_absent:
             short = (least > 0) | self._is_short_in_all_tiles(name, window, -least)
         if short.any():
-            days = listing(spans(np.array(store.days_of(window))[short].tolist()), 3)
+            days = listing(date_runs(np.array(store.days_of(window))[short].tolist()), 3)
             raise DamagedCube(
                 f"{key} {'is missing' if is_absent else 'lacks data'}, and the ledger counts cells of {name} on "
                 f"{days}. Check that every worker can see the cube. If it can, run `dpipe status --verify` and then "
@@ -115,7 +124,9 @@ def _bits(mask: int, count: int) -> np.ndarray:
 
 
 @dataclass
-class Tally:
+class CellCounts:
+    """One day's count of filled cells in each variable, with a checksum of its values and its pixels' area."""
+
     cells: Counter[str] = field(default_factory=Counter)
     tiles: dict[str, int] = field(default_factory=dict)  # a bit for each shard in which a variable has cells
     checksum: int = 0
@@ -127,54 +138,56 @@ class Tally:
         filled = np.flatnonzero(np.bincount(np.broadcast_to(tiles, values.shape)[known]))
         total = int(values[known].view(np.uint32).sum(dtype=np.uint64))
         area = float(values[known].sum(dtype=np.float64)) if name == "weight" else 0
-        self.join(Tally(Counter({name: int(known.sum())}), {name: sum(1 << n for n in filled.tolist())}, total, area))
+        self.join(
+            CellCounts(Counter({name: int(known.sum())}), {name: sum(1 << n for n in filled.tolist())}, total, area)
+        )
 
-    def join(self, other: "Tally") -> None:
+    def join(self, other: "CellCounts") -> None:
         self.cells.update(other.cells)
         self.tiles |= {name: self.tiles.get(name, 0) | mask for name, mask in other.tiles.items()}
         self.checksum = (self.checksum + other.checksum) % 2**52  # which any JSON reader holds exactly
         self.area += other.area
 
     def onto(self, entry: DayEntry) -> DayEntry:
+        """The ledger's entry, with these counts in it."""
         usual = self.tiles.get("weight")
         tiles = {name: f"{mask:x}" for name, mask in self.tiles.items() if name == "weight" or mask != usual}
         return replace(entry, cells=dict(self.cells), tiles=tiles, checksum=self.checksum, area=round(self.area, 3))
 
 
 @dataclass(frozen=True)
-class Stock:
-    """What some time chunks are found to hold."""
+class CubeContents:
+    """The counts that some time chunks are found to hold, once their shards have been read."""
 
-    days: dict[int, Tally]
+    days: dict[int, CellCounts]
     damaged: list[tuple[str, Window]]  # the variables' shards that cannot be read
 
 
-def take_stock(label: str, store: CubeStore, days: Iterable[int]) -> Stock:
-    """Read every shard that could hold these days."""
+def read_contents(label: str, store: CubeStore, days: Iterable[int]) -> CubeContents:
+    """Read every shard that could hold these days. `label` is for the progress display."""
     time_chunks = sorted({store.time_chunk_of(day) for day in days if day in store.days})
     tasks = [
-        engine.task(_stock_of, store=store, shard=shard)
+        engine.task(_contents_of, store=store, shard=shard)
         for time_chunk in time_chunks
         for shard in store.shards(time_chunk)
     ]
-    stock = Stock(defaultdict(Tally), [])
+    contents = CubeContents(defaultdict(CellCounts), [])
     for part in engine.compute(label, tasks):
-        stock.damaged.extend(part.damaged)
-        for day, tally in part.days.items():
-            stock.days[day].join(tally)
-    return stock
+        contents.damaged.extend(part.damaged)
+        for day, counts in part.days.items():
+            contents.days[day].join(counts)
+    return contents
 
 
-def _stock_of(*, store: CubeStore, shard: Window) -> Stock:
+def _contents_of(*, store: CubeStore, shard: Window) -> CubeContents:
+    """Count one shard of every variable."""
     CubeStore.open(store.location)  # a worker that cannot see the cube must not report it empty
-    stock, tile = (
-        Stock({day: Tally() for day in store.days_of(shard)}, []),
-        store.tile_of(shard[1].start, shard[2].start),
-    )
+    contents = CubeContents({day: CellCounts() for day in store.days_of(shard)}, [])
+    tile = store.tile_of(shard[1].start, shard[2].start)
     for name in store.variables:
         try:
-            for tally, layer in zip(stock.days.values(), store.read(name, shard)):
-                tally.add(name, layer, tile)
+            for counts, layer in zip(contents.days.values(), store.read(name, shard)):
+                counts.add(name, layer, tile)
         except DamagedCube:
-            stock.damaged.append((name, shard))
-    return stock
+            contents.damaged.append((name, shard))
+    return contents

@@ -1,4 +1,4 @@
-"""What the ledger says of a day and of an orbit, and how it writes them down."""
+"""What the ledger says of a day and of an orbit, and how that is written as JSON."""
 
 import json
 import zlib
@@ -11,7 +11,7 @@ import msgspec
 from dpipe.dates import DAY, EARLIEST, LATEST, iso, parse_day
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.orbits.joining import Extent
+from dpipe.sources.orbits.joining import PixelBounds
 from dpipe.storage import Location
 
 WHOLE: Final = "whole"
@@ -25,6 +25,8 @@ _FORMAT_1_KEYS = ("state", "orbits", "winds", "pixels", "cells", "reason")
 
 @dataclass(frozen=True)
 class DayEntry:
+    """One day: its state, the files that it was made from, and the counts by which its data is checked."""
+
     state: Literal["whole", "writing", "waiting", "damaged"]
     orbits: dict[str, list[str]] = field(default_factory=dict)  # the labels of each orbit's files
     winds: list[str] = field(default_factory=list)
@@ -44,7 +46,7 @@ class DayEntry:
 
     @cached_property
     def digest(self) -> int:
-        """Of all but its state."""
+        """A checksum of everything but its state, which tells one version of the day from another."""
         table = msgspec.to_builtins(replace(self, state=WHOLE, reason=""))
         return zlib.crc32(json.dumps(table | {"area": float(self.area)}, sort_keys=True).encode())
 
@@ -54,7 +56,7 @@ class DayEntry:
 
 
 class Visit(NamedTuple):
-    """An orbit's good pixels in the grid on one day."""
+    """An orbit's pass over the grid on one local date: its number of good pixels, and their first and last time."""
 
     pixels: Count
     first: Seconds
@@ -63,9 +65,11 @@ class Visit(NamedTuple):
 
 @dataclass(frozen=True)
 class OrbitEntry:
+    """One orbit: the files that were read for it, and the days on which it saw the grid."""
+
     granules: tuple[Granule, ...]  # those in use, and any better ones that lie outside the grid
     visits: dict[int, Visit]
-    extents: tuple[Extent | None, ...]  # of each granule
+    extents: tuple[PixelBounds | None, ...]  # of each granule
     replaced: frozenset[str] = frozenset()  # the labels of earlier files that these stand for
 
     @property
@@ -74,11 +78,12 @@ class OrbitEntry:
 
     @property
     def in_use(self) -> Granule:
+        """A granule of the version whose pixels are in the cube."""
         return min(self.granules, key=lambda granule: granule.rank)
 
 
 def encode_day(date: str, day: DayEntry, *, version: int) -> dict[str, Any]:
-    """Sealed, so that damage which leaves the page valid JSON is noticed too."""
+    """A day as JSON, with a checksum (`seal`), so that damage which leaves the page valid JSON is noticed too."""
     table = msgspec.to_builtins(day) | {"seal": _seal(date, day)}
     if version > 1:
         return table
@@ -88,9 +93,12 @@ def encode_day(date: str, day: DayEntry, *, version: int) -> dict[str, Any]:
 
 
 def decode_day(date: str, table: Any) -> DayEntry:
+    """The inverse of `encode_day`, for either format. Raises if the entry cannot be right."""
     table = msgspec.convert(table, dict[str, Any])
-    table |= msgspec.convert(table["cells"], dict[str, Any]) and table["cells"].pop("more", {})
-    day, is_sealed = msgspec.convert(table, DayEntry), table.keys() != set(_FORMAT_1_KEYS)
+    table["cells"] = msgspec.convert(table["cells"], dict[str, Any])
+    table |= table["cells"].pop("more", {})  # where format 1 keeps the later keys
+    day = msgspec.convert(table, DayEntry)
+    is_sealed = table.keys() != set(_FORMAT_1_KEYS)
     if iso(parse_day(date)) != date or (is_sealed and table["seal"] != _seal(date, day)):
         raise ValueError(date)
     if day.is_shown and not day.cells.keys() >= {"weight", "u"}:
@@ -103,7 +111,9 @@ def _seal(date: str, day: DayEntry) -> int:
 
 
 @dataclass(frozen=True)
-class _Filed:
+class _SavedGranule:
+    """A granule as the ledger writes it. These names are part of the cube's format."""
+
     url: str
     size: int
     version: str
@@ -113,23 +123,26 @@ class _Filed:
     end: Seconds
     content: str = ""
     pixels: Count = 0
-    extent: Extent | None = None
+    extent: PixelBounds | None = None
 
 
 @dataclass(frozen=True)
-class _FiledOrbit:
-    files: Annotated[list[_Filed], msgspec.Meta(min_length=1)]
+class _SavedOrbit:
+    """An orbit as the ledger writes it. These names are part of the cube's format."""
+
+    files: Annotated[list[_SavedGranule], msgspec.Meta(min_length=1)]
     visits: dict[str, Visit]
     replaced: tuple[str, ...] = ()
 
 
-def encode_granule(granule: Granule, extent: Extent | None = None) -> dict[str, Any]:
-    file, own = granule.file, {key: value for key, value in vars(granule).items() if key != "file"}
-    return dict(msgspec.to_builtins(_Filed(str(file.location), file.size, file.version, **own, extent=extent)))
+def encode_granule(granule: Granule, extent: PixelBounds | None = None) -> dict[str, Any]:
+    file = granule.file
+    own = {key: value for key, value in vars(granule).items() if key != "file"}
+    return dict(msgspec.to_builtins(_SavedGranule(str(file.location), file.size, file.version, **own, extent=extent)))
 
 
 def decode_granule(table: Any) -> Granule:
-    f = msgspec.convert(table, _Filed)
+    f = msgspec.convert(table, _SavedGranule)
     return Granule(File(Location(f.url), f.size, f.version), f.orbit, f.rank, f.start, f.end, f.content, f.pixels)
 
 
@@ -142,7 +155,8 @@ def encode_orbit(_: str, orbit: OrbitEntry) -> dict[str, Any]:
 
 
 def decode_orbit(_: str, table: Any) -> OrbitEntry:
-    filed = msgspec.convert(table, _FiledOrbit)
+    """The inverse of `encode_orbit`. Raises if the entry cannot be right."""
+    filed = msgspec.convert(table, _SavedOrbit)
     visits = {parse_day(date): visit for date, visit in filed.visits.items()}
     extents = tuple(each.extent for each in filed.files)
     if any(each and each.pixels and not len(each.least) == len(each.most) == 3 for each in extents):

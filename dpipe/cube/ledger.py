@@ -1,4 +1,4 @@
-"""The cube's record of which days are whole and what went into them, under `ledger/`.
+"""The cube's record of which days are whole and what went into them, as small JSON pages under `ledger/`.
 
 A `Ledger` is a value: a run derives a new one, and saves what differs.
 """
@@ -7,7 +7,7 @@ import json
 import uuid
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -17,7 +17,6 @@ import msgspec
 
 from dpipe.cube import entries
 from dpipe.cube.entries import DayEntry, OrbitEntry
-from dpipe.cube.pages import UNREADABLE, PageFolder
 from dpipe.dates import DAY, DateRange, iso, parse_day
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.survey import Survey
@@ -25,40 +24,103 @@ from dpipe.sources.winds.index import WindCoverage
 from dpipe.storage import Location
 from dpipe.storage.lock import Lock, locked
 
+T = TypeVar("T")
+UNREADABLE = (ValueError, TypeError, KeyError, IndexError, OverflowError, RecursionError, msgspec.MsgspecError)
 Part = TypeVar("Part")
 LOCKS, SOURCES = "ledger/lock", "ledger/sources.json"
 
 
 @dataclass(frozen=True)
-class Surveyed(Generic[Part]):
+class Pages(Generic[T]):
+    """What was read from a folder of pages."""
+
+    entries: dict[str, T]
+    sound: frozenset[str]  # the pages' names
+    damaged: frozenset[str]
+
+
+@dataclass(frozen=True)
+class PageFolder(Generic[T]):
+    """A dictionary that is kept as small JSON pages in a folder, so that a change rewrites only its own page."""
+
+    folder: str
+    page_of: Callable[[str, T], str]
+    encode: Callable[[str, T], Any]
+    decode: Callable[[str, Any], T]  # raises one of UNREADABLE for an entry that cannot be right
+
+    def place(self, cube: Location, page: str) -> Location:
+        return cube / self.folder / f"{page}.json"
+
+    def read(self, cube: Location, pages: Iterable[str] | None = None) -> Pages[T]:
+        """All pages, or those named. A damaged page gives no entry."""
+        if pages is None:
+            pages = [name[:-5] for name in (cube / self.folder).children() if name.endswith(".json") and name[0] != "."]
+        entries: dict[str, T] = {}
+        sound, damaged = set[str](), set[str]()
+        for page in pages:
+            if (text := self.place(cube, page).read()) is None:
+                continue
+            try:
+                table = msgspec.json.decode(text, type=dict[str, Any])
+                found = {key: self.decode(key, value) for key, value in table.items()}
+                is_sound = all(self.page_of(key, value) == page for key, value in found.items())
+            except UNREADABLE:
+                is_sound = False
+            (sound if is_sound else damaged).add(page)
+            entries |= found if is_sound else {}
+        return Pages(entries, frozenset(sound), frozenset(damaged))
+
+    def write(
+        self, cube: Location, entries: Mapping[str, T], before: Mapping[str, T], also: Iterable[str] = ()
+    ) -> None:
+        """The pages on which `entries` differ from `before`, and `also` these."""
+        changed = [key for key in entries.keys() | before.keys() if entries.get(key) != before.get(key)]
+        names = {self.page_of(key, each[key]) for key in changed for each in (entries, before) if key in each}
+        pages: dict[str, dict[str, Any]] = {name: {} for name in names.union(also)}
+        if pages:
+            for key, value in entries.items():
+                if (page := self.page_of(key, value)) in pages:
+                    pages[page][key] = self.encode(key, value)
+        for page, table in sorted(pages.items()):
+            self.place(cube, page).write(json.dumps(table, sort_keys=True).encode())
+
+
+@dataclass(frozen=True)
+class SavedSurvey(Generic[Part]):
+    """A file's survey, which holds for as long as the file's label is the same."""
+
     label: str  # of the file at that time
     survey: Survey[Part]
 
 
 @dataclass(frozen=True)
-class Remembered:
+class SavedSource:
+    """One value of --orbits or --winds, with those of its storage options that are no secret."""
+
     source: str
     options: dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Sources:
-    """What a refresh reads."""
+class SavedSources:
+    """Where a refresh looks for files, and from which date."""
 
-    orbits: tuple[Remembered, ...] = ()
-    winds: tuple[Remembered, ...] = ()
+    orbits: tuple[SavedSource, ...] = ()
+    winds: tuple[SavedSource, ...] = ()
     start: str | None = None
     collection: str | None = None  # if one was asked for
 
 
 @dataclass(frozen=True)
 class Ledger:
+    """All that a cube remembers of its days, its orbits and their files."""
+
     days: Mapping[int, DayEntry] = field(default_factory=dict)
     orbits: Mapping[str, OrbitEntry] = field(default_factory=dict)
-    orbit_files: Mapping[str, Surveyed[Granule]] = field(default_factory=dict)  # by location, as are the next two
-    wind_files: Mapping[str, Surveyed[WindCoverage]] = field(default_factory=dict)
+    orbit_files: Mapping[str, SavedSurvey[Granule]] = field(default_factory=dict)  # by location, as are the next two
+    wind_files: Mapping[str, SavedSurvey[WindCoverage]] = field(default_factory=dict)
     skipped: Mapping[str, str] = field(default_factory=dict)
-    sources: Sources = Sources()
+    sources: SavedSources = SavedSources()
     damaged: tuple[Location, ...] = ()  # pages that were passed over, other than those of days
 
     @classmethod
@@ -70,7 +132,12 @@ class Ledger:
         ]
         sources = read_sources(cube)
         found: dict[str, Any] = {name: pages.entries for name, pages in folders.items()}
-        return cls(days, **found, sources=sources or Sources(), damaged=(*damaged, *[cube / SOURCES] * (not sources)))
+        return cls(
+            days,
+            **found,
+            sources=sources or SavedSources(),
+            damaged=(*damaged, *([cube / SOURCES] if not sources else [])),
+        )
 
     def save(self, cube: Location, before: "Ledger", version: int, months: Iterable[str] = ()) -> None:
         """The days come last, so that none names an orbit that is not on record. `months` get a page, even if empty."""
@@ -85,7 +152,7 @@ class Ledger:
         return replace(self, days={**self.days, **days})
 
     @cached_property
-    def visitors(self) -> Mapping[int, frozenset[str]]:
+    def orbits_by_day(self) -> Mapping[int, frozenset[str]]:
         """The orbits that saw the grid on each day."""
         found = defaultdict(set)
         for key, orbit in self.orbits.items():
@@ -95,7 +162,7 @@ class Ledger:
 
 
 def shown(days: Mapping[int, DayEntry]) -> dict[int, DayEntry]:
-    """The whole days that hold data, in order."""
+    """The days that a reader sees, in order: those that are whole and hold data."""
     return {day: entry for day, entry in sorted(days.items()) if entry.is_shown}
 
 
@@ -111,11 +178,11 @@ def by_day(dated: Mapping[str, DayEntry]) -> dict[int, DayEntry]:
     return {parse_day(date): entry for date, entry in dated.items()}
 
 
-def read_sources(cube: Location) -> Sources | None:
-    """None if the page is damaged."""
+def read_sources(cube: Location) -> SavedSources | None:
+    """The sources that a cube remembers, or None if their page is damaged."""
     text = (cube / SOURCES).read()
     try:
-        sources = Sources() if text is None else msgspec.json.decode(text, type=Sources)
+        sources = SavedSources() if text is None else msgspec.json.decode(text, type=SavedSources)
         DateRange.parse(sources.start, None)
     except UNREADABLE:
         return None
@@ -132,25 +199,27 @@ def revise(cube: Location) -> None:
 
 
 def writing(cube: Location) -> AbstractContextManager[Lock]:
+    """Hold the cube's lock."""
     return locked(cube, LOCKS)
 
 
 def _spread(location: str, _: object) -> str:
+    """One of sixteen pages, chosen by a file's location."""
     return f"{zlib.crc32(location.encode(errors='replace')) % 16:x}"
 
 
-def _encode_granules(_: str, known: Surveyed[Granule]) -> Any:
+def _encode_granules(_: str, known: SavedSurvey[Granule]) -> Any:
     parts = tuple(map(entries.encode_granule, known.survey.parts))
-    return msgspec.to_builtins(Surveyed(known.label, Survey(parts, known.survey.bad_rows, known.survey.notes)))
+    return msgspec.to_builtins(SavedSurvey(known.label, Survey(parts, known.survey.bad_rows, known.survey.notes)))
 
 
-def _decode_granules(_: str, table: Any) -> Surveyed[Granule]:
-    known = msgspec.convert(table, Surveyed[Any])
+def _decode_granules(_: str, table: Any) -> SavedSurvey[Granule]:
+    known = msgspec.convert(table, SavedSurvey[Any])
     return replace(known, survey=replace(known.survey, parts=tuple(map(entries.decode_granule, known.survey.parts))))
 
 
-def _decode_coverages(_: str, table: Any) -> Surveyed[WindCoverage]:
-    known = msgspec.convert(table, Surveyed[WindCoverage])
+def _decode_coverages(_: str, table: Any) -> SavedSurvey[WindCoverage]:
+    known = msgspec.convert(table, SavedSurvey[WindCoverage])
     if not all(each.runs and all(step > 0 for *_, step in each.runs) for each in known.survey.parts):
         raise ValueError(known.label)
     return known

@@ -18,7 +18,7 @@ from dpipe.cube.ledger import DAYS, by_day, month_of, read_revision, shown
 from dpipe.cube.repair import DayPages
 from dpipe.cube.shards import read_cells
 from dpipe.cube.store import CopiedCube, CubeStore, Window
-from dpipe.dates import iso, spans
+from dpipe.dates import date_runs, iso
 from dpipe.errors import InputError, listing, plural
 from dpipe.grid import cf_coordinates
 from dpipe.public import public
@@ -52,6 +52,7 @@ def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] |
 
 
 def open_at(location: Location) -> xr.Dataset:
+    """`open_cube`, for a place whose storage options are settled."""
     try:
         store = CubeStore.open(location)
     except CopiedCube:
@@ -59,18 +60,22 @@ def open_at(location: Location) -> xr.Dataset:
             warnings.filterwarnings("ignore", ".*onsolidated")
             return xr.open_zarr(location.store(read_only=True), decode_coords="all")
     # In this order, whatever a writer changes meanwhile shows as a new revision.
-    revision, entries, store = read_revision(location), DayPages.read(store).whole(store), CubeStore.open(location)
+    revision = read_revision(location)
+    entries = DayPages.read(store).whole(store)
+    store = CubeStore.open(location)
     whole = {day: entry for day, entry in shown(entries).items() if day in store.days}
     if len(whole) < len(shown(entries)):
         raise InputError(f"The ledger of {location} lists days that its zarr.json lacks. They are not of one date.")
     first, last = (min(whole), max(whole)) if whole else (store.days.first, store.days.first - 1)
-    grid, dates = store.settings.grid, np.arange(first, last + 1)
+    grid = store.settings.grid
+    dates = np.arange(first, last + 1)
 
     time_chunks = np.unique((dates - store.days.first) // store.shard[0], return_counts=True)[1]
     chunks = (tuple(time_chunks.tolist()) or (0,), *store.shard[1:])
     digests = np.array([whole[day].digest if day in whole else NOT_SHOWN for day in dates.tolist()], np.int64)
     token = tokenize(str(location), store.root, revision, first, digests)
-    snapshot, variables = Snapshot(ExpectedCounts.of(store, whole), first, digests, revision), {}
+    snapshot = Snapshot(ExpectedCounts.of(store, whole), first, digests, revision)
+    variables = {}
     for name in store.variables:
         source = StoredVariable(snapshot, name, f"{name}-{token}", (len(digests), *grid.shape))
         array = da.from_array(source, chunks, name=source.array_name, meta=np.empty((0, 0, 0), np.float32))
@@ -81,7 +86,7 @@ def open_at(location: Location) -> xr.Dataset:
     if hidden := [day for day, entry in entries.items() if entry.state in (WRITING, DAMAGED)]:
         caveat = (
             f"The cube has {plural(len(hidden), 'day')} damaged or half written, and left out "
-            f"({listing(spans(hidden), 3)}). `dpipe refresh` mends them."
+            f"({listing(date_runs(hidden), 3)}). `dpipe refresh` mends them."
         )
         attributes["caveats"] = f"{attributes['caveats']}\n{caveat}".strip()
     return xr.Dataset(variables, cf_coordinates(grid, dates, dates + 1), attributes)
@@ -98,43 +103,44 @@ def _processors(days: Mapping[int, DayEntry]) -> str:
 class Snapshot:
     """A cube as it stood when it was opened. Windows count days from the first that is shown."""
 
-    census: ExpectedCounts
+    expected: ExpectedCounts
     first: int
     digests: np.ndarray  # of each day's ledger entry
     revision: bytes | None
 
     @property
     def store(self) -> CubeStore:
-        return self.census.store
+        return self.expected.store
 
     def only(self, time: slice) -> "Snapshot":
-        """What a task that reads these days has to carry."""
+        """The part of it that a task which reads these days has to carry."""
         first, last = (self.store.time_chunk_of(self.first + day) for day in (time.start, time.stop - 1))
         return Snapshot(
-            self.census.only(range(first, last + 1)), self.first + time.start, self.digests[time], self.revision
+            self.expected.only(range(first, last + 1)), self.first + time.start, self.digests[time], self.revision
         )
 
     def dense(self, name: str, window: Window) -> np.ndarray:
+        """A window of one variable as (day, row, column), checked against the ledger."""
         block = self.store.read(name, self._stored(window))
         self._check_unchanged(window[0])
         block[self.digests[window[0]] == NOT_SHOWN] = np.nan
-        self.census.check_block(name, self._stored(window), block)
+        self.expected.check_block(name, self._stored(window), block)
         return block
 
     def cells(self, names: Sequence[str], window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """As `shards.read_cells` gives them."""
-        stored, is_shown = self._stored(window), self.digests[window[0]] != NOT_SHOWN
+        """The observed cells of a window within one shard, as `shards.read_cells` gives them, checked likewise."""
+        stored = self._stored(window)
+        is_shown = self.digests[window[0]] != NOT_SHOWN
         places, values = read_cells(self.store, names, stored, is_shown)
         self._check_unchanged(window[0])
         observed = np.bincount(places[0], minlength=len(is_shown))
-        self.census.check(names[0], stored, observed)
-        for name, row in zip(names[1:], values[1:]) if len(places[0]) else ():
+        self.expected.check(names[0], stored, observed)
+        for name, row in zip(names[1:], values[1:]):
             if (blank := np.isnan(row)).any():
                 # The others were read only at the first one's cells, so a shortfall is confirmed by a whole read.
                 found = observed - np.bincount(places[0][blank], minlength=len(observed))
-                if (blank.all() and self.census.least(name, stored).any()) or (
-                    found < self.census.least(name, stored)
-                ).any():
+                least = self.expected.least(name, stored)
+                if (blank.all() and least.any()) or (found < least).any():
                     self.dense(name, window)
         return places, values
 

@@ -1,19 +1,82 @@
-"""Pages of days that are lost: noticing them, and rebuilding them from the data that they spoke of."""
+"""Bringing the ledger in line with the stored data: verifying every object, and rebuilding pages that are lost."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from dpipe.cube.counts import Stock, take_stock
+from dpipe.cube.counts import CubeContents, ExpectedCounts, read_contents
 from dpipe.cube.entries import DAMAGED, WHOLE, DayEntry
-from dpipe.cube.ledger import DAYS, ORBITS, Ledger, by_day, month_of, months_of
+from dpipe.cube.ledger import DAYS, ORBITS, Ledger, by_day, month_of, months_of, revise, writing
 from dpipe.cube.store import CubeStore, DamagedCube
+from dpipe.dates import iso
 from dpipe.errors import listing, plural, warn
+from dpipe.storage import Location, StorageError
 
 INCOMPLETE = "its page of the ledger was lost, and its data is not all there"
 
 
+def verify(cube: Location) -> list[str]:
+    """Read every shard, and return the faults.
+
+    Their days are marked for a refresh to redo, and a day whose data is back is made whole again.
+    """
+    store = CubeStore.open(cube)
+    pages = DayPages.read(store)
+    ledger = Ledger.read(cube, pages.days)
+    found, faults = _inspected(store, ledger)
+    if found == ledger.days and not pages.lost:
+        return faults
+    try:
+        with writing(cube):  # and look again, now that no writer can be at work
+            ledger = mended(store := CubeStore.open(cube))
+            found, faults = _inspected(store, ledger)
+            ledger.with_days(found).save(cube, ledger, store.version)
+            revise(cube)
+    except StorageError as error:
+        warn(f"The ledger could not be brought up to date. {error}")
+        faults += [f"the ledger has lost its page for {month}" for month in pages.lost]
+    return faults
+
+
+def _inspected(store: CubeStore, ledger: Ledger) -> tuple[dict[int, DayEntry], list[str]]:
+    """The days as they should stand, and the faults."""
+    axis = range(store.days.first, store.days.last + 1)
+    contents = read_contents("Verifying", store, axis)
+    stored = {
+        day: entry
+        for day, entry in sorted(ledger.days.items())
+        if entry.state in (WHOLE, DAMAGED) and entry.pixels and entry.reason != INCOMPLETE
+    }
+    expected = ExpectedCounts.of(store, stored)
+    causes = dict[int, str]()
+    for name, shard in contents.damaged:
+        harmed = [day for day, least in zip(store.days_of(shard), expected.least(name, shard)) if least]
+        causes |= dict.fromkeys(harmed, f"{store.key(name, shard)} is damaged")
+    altered = defaultdict(list)
+    for day, entry in stored.items():
+        counts = contents.days[day]
+        names = [name for name in store.variables if counts.cells[name] != entry.cells.get(name, counts.cells[name])]
+        if day not in causes and (names or entry.checksum not in (0, counts.checksum)):
+            altered[names[0] if names else "some variable"].append(day)
+    for name, days in altered.items():
+        causes |= dict.fromkeys(
+            days, f"a chunk of {name} is missing or altered, from {iso(days[0])} to {iso(days[-1])}"
+        )
+
+    states = {
+        day: replace(entry, state=DAMAGED, reason=causes[day])
+        if day in causes
+        else replace(entry, state=WHOLE, reason="")
+        for day, entry in stored.items()
+    }
+    unlisted = [day for day in axis if day not in ledger.days and contents.days[day].cells.total()]
+    return {**ledger.days, **states, **rebuilt(store, ledger, contents, unlisted)}, list(dict.fromkeys(causes.values()))
+
+
 @dataclass(frozen=True)
 class DayPages:
+    """The ledger's days, and the months of which it has lost track."""
+
     days: dict[int, DayEntry]
     lost: list[str]  # the months whose pages are damaged or missing
 
@@ -26,7 +89,7 @@ class DayPages:
         return cls(by_day(pages.entries), sorted(missing | pages.damaged))
 
     def whole(self, store: CubeStore) -> dict[int, DayEntry]:
-        """For a reader, which must not take the days of a lost page for cloud."""
+        """The days, for a reader. It raises if a page is lost, whose days would otherwise pass for cloud."""
         if self.lost:
             pages = listing((DAYS.place(store.location, month) for month in self.lost), 2)
             raise DamagedCube(
@@ -46,23 +109,21 @@ def mended(store: CubeStore) -> Ledger:
     if not pages.lost:
         return saved
     days = _days_in(store, pages.lost)
-    found = rebuilt(store, saved, take_stock("Rebuilding the ledger", store, days), days)
+    found = rebuilt(store, saved, read_contents("Rebuilding the ledger", store, days), days)
     ledger = saved.with_days(found)
     ledger.save(cube, saved, store.version, pages.lost)
     warn(f"The ledger had lost {listing(pages.lost)}. {plural(len(found), 'day')} rebuilt from the stored data.")
     return ledger
 
 
-def rebuilt(store: CubeStore, ledger: Ledger, stock: Stock, days: Iterable[int]) -> Mapping[int, DayEntry]:
+def rebuilt(store: CubeStore, ledger: Ledger, contents: CubeContents, days: Iterable[int]) -> Mapping[int, DayEntry]:
     """Entries for those of the days that hold data, or that did. The orbits' pages say what they were made from."""
-    entries, caveats = (
-        {},
-        dict.fromkeys(set(store.attributes["caveats"].splitlines()) - set(store.settings.caveats), 0.0),
-    )
-    unreadable = {day for _, shard in stock.damaged for day in store.days_of(shard)}
+    entries = {}
+    caveats = dict.fromkeys(set(store.attributes["caveats"].splitlines()) - set(store.settings.caveats), 0.0)
+    unreadable = {day for _, shard in contents.damaged for day in store.days_of(shard)}
     for day in days:
-        orbits = {key: ledger.orbits[key] for key in sorted(ledger.visitors.get(day, ()))}
-        cells = stock.days[day].cells
+        orbits = {key: ledger.orbits[key] for key in sorted(ledger.orbits_by_day.get(day, ()))}
+        cells = contents.days[day].cells
         if not cells.total() and not orbits:
             continue
         is_whole = (
@@ -79,7 +140,7 @@ def rebuilt(store: CubeStore, ledger: Ledger, stock: Stock, days: Iterable[int])
             caveats=caveats,
             is_rebuilt=True,
         )
-        entries[day] = stock.days[day].onto(entry)
+        entries[day] = contents.days[day].onto(entry)
     return entries
 
 
@@ -91,5 +152,5 @@ def _holding_data(store: CubeStore, months: set[str]) -> set[str]:
     """Format 1 need have no page for an empty month. The data is looked at only where something speaks against that."""
     visited = {day for orbit in ORBITS.read(store.location).entries.values() for day in orbit.visits}
     days = _days_in(store, months & {month_of(day) for day in (store.days.first, store.days.last, *visited)})
-    stock = take_stock("", store, days)
-    return {month_of(day) for day in days if stock.days[day].cells.total()}
+    contents = read_contents("", store, days)
+    return {month_of(day) for day in days if contents.days[day].cells.total()}

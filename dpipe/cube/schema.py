@@ -17,7 +17,7 @@ from dpipe.grid import AXIS_ATTRIBUTES, Grid
 FORMAT_VERSION = 2
 CHUNK = (32, 60, 60)  # days, rows, columns: the unit of reading
 SHARD = (32, 180, 360)  # the unit of writing, and one stored object
-TIME_CHUNK = 8192
+TIME_AXIS_CHUNK = 8192  # days in a chunk of the coordinate `time` itself
 ZSTD_LEVEL = 1
 
 VARIABLES: dict[str, dict[str, Any]] = {
@@ -53,7 +53,7 @@ def root_document(settings: CubeSettings, days: DateRange) -> bytes:
             name,
             shape=values.shape,
             dtype=values.dtype,
-            chunks=(TIME_CHUNK if axis == "time" else len(values), *values.shape[1:]),
+            chunks=(TIME_AXIS_CHUNK if axis == "time" else len(values), *values.shape[1:]),
             compressors=codecs,
             dimension_names=(axis, "bounds")[: values.ndim],
             attributes=AXIS_ATTRIBUTES.get(name, {}) | (time_units if name == "time" else {}),
@@ -83,6 +83,7 @@ def root_document(settings: CubeSettings, days: DateRange) -> bytes:
 
 
 def coordinates(grid: Grid, days: DateRange) -> dict[str, np.ndarray]:
+    """The values of `time`, `lat` and `lon`, and of their bounds."""
     dates = np.arange(days.first, days.last + 2, dtype=np.int32)
     axes = {"time": (dates[:-1], dates), "lat": (grid.lat, grid.lat_edges), "lon": (grid.lon, grid.lon_edges)}
     bounds = {f"{name}_bounds": np.column_stack([edges[:-1], edges[1:]]) for name, (_, edges) in axes.items()}
@@ -90,12 +91,12 @@ def coordinates(grid: Grid, days: DateRange) -> dict[str, np.ndarray]:
 
 
 def _attributes(settings: CubeSettings) -> dict[str, Any]:
-    credits = [settings.row.credit, settings.recipe.reader.credit if settings.recipe else ""]
+    credits = [settings.product_row.credit, settings.recipe.reader.credit if settings.recipe else ""]
     return {
         "Conventions": "CF-1.8",
         "title": f"Daily gridded {settings.gas.upper()} observations and winds",
         "history": "Made by dpipe ingest",
-        "source": f"{settings.row.name}: {settings.variable}",
+        "source": f"{settings.product_row.name}: {settings.variable}",
         "acknowledgement": SIMULATED if settings.simulated else " ".join(filter(None, credits)),
         "gas": settings.gas,
         "caveats": "\n".join(settings.caveats),

@@ -19,6 +19,8 @@ PRODUCT_WINDS = "product"
 
 @dataclass(frozen=True)
 class CubeSettings:
+    """How a cube is made, as its attribute `dpipe_settings` stores it."""
+
     box: Box  # on cell edges
     resolution: float
     product: str | dict[str, Any]  # a row's name, or a product file's table
@@ -51,7 +53,8 @@ class CubeSettings:
         return ORBIT_READERS[self.reader]
 
     @property
-    def row(self) -> Product:
+    def product_row(self) -> Product:
+        """The row of the product table by which its files are read."""
         return self.orbit_reader.product(self.product).with_variable(self.variable)
 
     @property
@@ -62,7 +65,7 @@ class CubeSettings:
     @property
     def variables(self) -> tuple[str, ...]:
         """Those that a new cube gets."""
-        row = self.row
+        row = self.product_row
         has_pressure = self.pressure == "era5" or row.dry_air or row.surface_pressure or self.value_units == "ppb"
         optional = {"dry_pressure": has_pressure, "altitude": row.altitude, "albedo": row.albedo}
         optional |= {"averaging_kernel": row.averaging_kernel, "earlier_speed": self.earlier_speed}
@@ -70,12 +73,14 @@ class CubeSettings:
 
     @property
     def selection(self) -> Selection:
+        """Which pixels it keeps."""
         needs_pressure = self.value_units == "ppb" and self.pressure == "product"
         needs = (self.recipe is None, needs_pressure, self.value_units, self.needs_time)
-        return Selection(self.row, self.min_qa, self.box, self.filters, *needs)
+        return Selection(self.product_row, self.min_qa, self.box, self.filters, *needs)
 
     @property
     def recipe(self) -> WindRecipe | None:
+        """Which wind it stores, or None if that is the orbit files' own."""
         if self.wind_height == PRODUCT_WINDS:
             return None
         return WindRecipe(self.wind_height, self.wind_hours, self.pressure == "era5", self.earlier_speed)
@@ -83,7 +88,7 @@ class CubeSettings:
     @property
     def caveats(self) -> list[str]:
         """What every result from such a cube should say."""
-        caveats = [SIMULATED * self.simulated, self.row.caveat]
+        caveats = [SIMULATED if self.simulated else "", self.product_row.caveat]
         if self.recipe is None:
             caveats.append("The winds are the orbit files' 10 m winds, which run low, and so do emissions from them.")
         if "slant" in self.variable.casefold():

@@ -63,7 +63,8 @@ def write_cells(store: CubeStore, name: str, shard: Window, pieces: Sequence[tup
     A chunk with no value is not stored, and nor is a shard.
     """
     places, values = (np.concatenate(each, axis=-1) for each in zip(*pieces))
-    layout, known = np.floor_divide(store.shard, store.chunk), np.isfinite(values)
+    layout = np.floor_divide(store.shard, store.chunk)
+    known = np.isfinite(values)
     numbers, flat = chunk_places(places if known.all() else places[:, known], store.chunk, tuple(layout))
     order, starts = order_by(numbers, 0, math.prod(layout))
     flat, values = (each[order] if len(order) else each for each in (flat, values[known]))
@@ -72,15 +73,18 @@ def write_cells(store: CubeStore, name: str, shard: Window, pieces: Sequence[tup
     for number in np.flatnonzero(np.diff(starts)):
         own = slice(starts[number], starts[number + 1])
         buffer[flat[own]] = values[own]
-        chunk = _closed(zstd.compress(buffer, ZSTD_LEVEL))
+        chunk = _with_checksum(zstd.compress(buffer, ZSTD_LEVEL))
         buffer[flat[own]] = np.nan
         index[number] = len(stored), len(chunk)
         stored += chunk
     key = store.key(name, shard)
-    key.write(bytes(stored) + _closed(index.tobytes())) if stored else key.remove()
+    if stored:
+        key.write(bytes(stored) + _with_checksum(index.tobytes()))
+    else:
+        key.remove()
 
 
-def _closed(content: bytes) -> bytes:
+def _with_checksum(content: bytes) -> bytes:
     return content + google_crc32c.value(content).to_bytes(CHECKSUM, "little")
 
 

@@ -7,7 +7,7 @@ from dpipe.cube.entries import WHOLE
 from dpipe.cube.ledger import LOCKS, Ledger, shown
 from dpipe.cube.repair import DayPages
 from dpipe.cube.store import CubeStore
-from dpipe.dates import iso, spans
+from dpipe.dates import date_runs, iso
 from dpipe.sources.winds.sampling import is_provisional
 from dpipe.storage import Location
 from dpipe.storage.lock import current_writer
@@ -33,7 +33,7 @@ def status(cube: Location) -> dict[str, Any]:
         "pixels": sum(entry.pixels for entry in entries.values()),
         "cells": cells,
         "daily_coverage": cells / (len(axis) * grid.ny * grid.nx) if whole else None,
-        "gaps": spans([day for day in set(axis).difference(whole) if iso(day) not in unfinished]),
+        "gaps": date_runs([day for day in set(axis).difference(whole) if iso(day) not in unfinished]),
         "waiting": {date: day.reason or "its writing was not finished" for date, day in unfinished.items()},
         "provisional_days": sum(is_provisional(entry.winds) for entry in entries.values()),
         "skipped": dict(ledger.skipped),

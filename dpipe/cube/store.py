@@ -14,7 +14,7 @@ import zarr
 from zarr.storage import MemoryStore, StorePath
 
 from dpipe.cube import schema
-from dpipe.cube.pages import UNREADABLE
+from dpipe.cube.ledger import UNREADABLE
 from dpipe.cube.settings import CubeSettings
 from dpipe.dates import DateRange, iso, parse_day
 from dpipe.errors import InputError, listing, reason
@@ -40,6 +40,12 @@ class CopiedCube(InputError):
 
 @dataclass(frozen=True)
 class CubeStore:
+    """A cube's place and its root `zarr.json`, from which its settings, days, arrays and keys all follow.
+
+    A `Window` is a slice of days, of rows and of columns in the stored arrays. A tile is the area that one shard
+    covers.
+    """
+
     location: Location
     root: bytes
 
@@ -161,6 +167,7 @@ class CubeStore:
         return range(self.days.first + window[0].start, self.days.first + window[0].stop)
 
     def shards(self, time_chunk: int) -> Iterator[Window]:
+        """The window of each shard in a time chunk."""
         for origin in itertools.product([time_chunk], *map(range, self.tiling)):
             time, rows, cols = (slice(n * step, (n + 1) * step) for n, step in zip(origin, self.shard))
             yield time, rows, cols
@@ -175,6 +182,7 @@ class CubeStore:
             yield slice(*time), slice(*rows), slice(*cols)
 
     def key(self, name: str, shard: Window) -> Location:
+        """The stored object that holds a variable's shard."""
         numbers = (str(part.start // step) for part, step in zip(shard, self.shard))
         return self.location / name / self.separator.join(("c", *numbers))
 
@@ -193,6 +201,7 @@ class CubeStore:
             raise DamagedCube.at(self.key(name, window), error) from None
 
     def publish(self) -> None:
+        """Write the coordinates and the metadata, with the root last. That is when readers see the new layout."""
         objects = {
             f"{name}/{key}": data
             for name, values in schema.coordinates(self.settings.grid, self.days).items()
@@ -220,7 +229,9 @@ class CubeStore:
         return (*self.variables, "time", "time_bounds")
 
     def _check(self) -> None:
-        location, damaged = self.location, f"{self.location / ROOT} is damaged. Restore it from a copy."
+        """Refuse a root that is another program's, of a later format, a copy without its ledger, or damaged."""
+        location = self.location
+        damaged = f"{self.location / ROOT} is damaged. Restore it from a copy."
         try:
             version = self.version
         except UNREADABLE:
@@ -236,7 +247,9 @@ class CubeStore:
             raise _copied(location)
         try:
             shape = [self.days.last - self.days.first + 1, *self.settings.grid.shape]
-            is_sound = all(self.metadata[name]["shape"] == shape for name in self.variables) and bool(self.settings.row)
+            is_sound = all(self.metadata[name]["shape"] == shape for name in self.variables) and bool(
+                self.settings.product_row
+            )
             is_sound = is_sound and {self.settings.quantity, "u", "v"} <= set(self.variables) and min(self.chunk) > 0
         except (*UNREADABLE, AttributeError, StopIteration):
             is_sound = False
@@ -245,6 +258,7 @@ class CubeStore:
 
 
 def _check_vacant(location: Location) -> None:
+    """Refuse a folder without a root, unless it is empty or holds only what a first ingest had begun."""
     others = [name for name in location.children() if not name.startswith(".")]
     ledger = set((location / "ledger").children()) if "ledger" in others else set()
     if ledger and any(name.startswith("c") for name in (location / "weight").children()):

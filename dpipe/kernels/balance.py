@@ -21,7 +21,8 @@ class TwoWayFit:
     """
 
     def __init__(self, weights: np.ndarray) -> None:
-        self.weights, self.of_place = weights, weights.sum(axis=0)
+        self.weights = weights
+        self.of_place = weights.sum(axis=0)
         self._shares = weights / weights.sum(axis=1, keepdims=True)
         self._links = weights.T @ self._shares
         normal = np.diag(self.of_place + RIDGE * self.of_place.mean()) - self._links
@@ -67,7 +68,8 @@ def balanced_wind(precision: np.ndarray, wind: np.ndarray) -> np.ndarray:
     mean = shares @ wind
     anomaly = wind - mean
     theta = np.linalg.solve((shares * anomaly.T) @ anomaly + CALMEST * np.eye(2), mean)
-    days, distance = 1 / (shares @ shares), np.sqrt(max(theta @ mean, 1e-12))
+    days = 1 / (shares @ shares)
+    distance = np.sqrt(max(theta @ mean, 1e-12))
     tilt = -anomaly @ theta * min(days / (days + HALF_BALANCE_DAYS), MOST_TILT / distance)
     factors = np.exp(np.minimum(tilt, 3 * MOST_TILT))  # so that one freak day cannot outweigh the rest
     return factors / (shares @ factors)

@@ -22,6 +22,8 @@ class Series(NamedTuple):
 
 
 class Step(NamedTuple):
+    """A sudden change of rate: its date with the ends of its 95% interval, and the rates before and after it."""
+
     p_value: float  # that a steady series gives as clear a step, on any date
     day: int  # the first after it
     earliest: int
@@ -30,15 +32,20 @@ class Step(NamedTuple):
     after: float
 
 
-class Change(NamedTuple):
+class TrendAndStep(NamedTuple):
+    """What is fitted to one series, in the unit of its rates."""
+
     mean: float
     trend: float  # each year
     trend_reach: float  # half of its 95% interval
     step: Step | None  # the clearest, significant or not, unless a trend fits better
 
 
-def change_in(series: Series) -> Change | None:
-    """None if the series is too short."""
+def change_in(series: Series) -> TrendAndStep | None:
+    """Fit rate = mean + trend × time, and rate = before + jump × (time ≥ date), to means over BIN days.
+
+    Either may also have a yearly cycle. Returns None if the series has under FEWEST_BINS such means.
+    """
     if len(series.rates) < FEWEST_BINS:
         return None
     middles = (series.starts + series.ends) / 2
@@ -51,30 +58,33 @@ def change_in(series: Series) -> Change | None:
     candidates = np.column_stack([days / YEAR, np.arange(len(days))[:, None] >= splits])
     plain, seasonal = (_beyond_steady(days, weights, each, rates, candidates) for each in (False, True))
     # A cycle that is not there would only make a step look like a trend, so it must earn its two terms (by the BIC).
-    has_seasons = np.ptp(middles) >= WITH_SEASONS and _misfit(*seasonal) < _misfit(*plain) / len(days) ** (
-        2 / len(days)
-    )
+    penalty = len(days) ** (2 / len(days))
+    has_seasons = np.ptp(middles) >= WITH_SEASONS and _misfit(*seasonal) < _misfit(*plain) / penalty
     rest, columns = seasonal if has_seasons else plain
-    freedom, sizes = len(days) - 2 - 2 * has_seasons, np.linalg.norm(columns, axis=0)
+    freedom = len(days) - 2 - 2 * has_seasons
+    sizes = np.linalg.norm(columns, axis=0)
     scores = rest @ columns / sizes
     best = 1 + int(np.abs(scores[1:]).argmax())
     trend_noise, step_noise = (_noise(rest - columns[:, n] * scores[n] / sizes[n], freedom) for n in (0, best))
 
-    mean, step = float(np.average(rates, weights=weights)), None
+    mean = float(np.average(rates, weights=weights))
+    step = None
     if abs(scores[best]) > abs(scores[0]) and step_noise > 0:
         p_value = _any_split(abs(scores[best]) / step_noise, columns[:, 1:] / sizes[1:], freedom)
         inner = np.flatnonzero((bins >= splits[0] - 1) & (bins <= splits[-1]))
         step = _dated(series, inner, has_seasons, step_noise, p_value)
-    return Change(mean, scores[0] / sizes[0], stdtrit(freedom, 0.975) * trend_noise / sizes[0], step)
+    return TrendAndStep(mean, scores[0] / sizes[0], stdtrit(freedom, 0.975) * trend_noise / sizes[0], step)
 
 
 def _beyond_steady(
     days: np.ndarray, weights: np.ndarray, has_seasons: bool, rates: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rates and the columns, times √weight, less what a constant and any seasonal cycle explain of each."""
-    phase, root = 2 * np.pi * days / YEAR, np.sqrt(weights)[:, None]
+    phase = 2 * np.pi * days / YEAR
+    root = np.sqrt(weights)[:, None]
     steady = root * np.column_stack([np.ones(len(days)), *[np.cos(phase), np.sin(phase)] * int(has_seasons)])
-    both, basis = root * np.column_stack([rates, columns]), np.linalg.qr(steady)[0]
+    both = root * np.column_stack([rates, columns])
+    basis = np.linalg.qr(steady)[0]
     both -= basis @ (basis.T @ both)
     return both[:, 0], both[:, 1:]
 
@@ -105,8 +115,11 @@ def _dated(series: Series, splits: np.ndarray, has_seasons: bool, noise: float, 
     squares = (columns**2).sum(axis=0)
     jumps = rest @ columns / squares
     explained = jumps**2 * squares
-    best, likely = int(explained.argmax()), splits[explained >= explained.max() - DATE_95 * noise**2]
+    best = int(explained.argmax())
+    likely = splits[explained >= explained.max() - DATE_95 * noise**2]
     first = splits[best]
     before = np.average(rates - jumps[best] * is_after[:, best], weights=weights)
-    day, earliest, latest = (ends[first - 1] + starts[first]) // 2, starts[likely[0] - 1], ends[likely[-1]] - 1
+    day = (ends[first - 1] + starts[first]) // 2
+    earliest = starts[likely[0] - 1]
+    latest = ends[likely[-1]] - 1
     return Step(p_value, int(day), int(earliest), int(latest), before, before + jumps[best])

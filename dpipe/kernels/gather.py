@@ -1,4 +1,4 @@
-"""Picking the few wanted elements out of large arrays."""
+"""Picking the few wanted elements out of large arrays. These kernels only move and number values, in any unit."""
 
 import itertools
 
@@ -12,10 +12,15 @@ def from_chunk(
     piece: np.ndarray, start: int, steps: tuple[int, int], firsts: np.ndarray, pixels: np.ndarray,
     elements: tuple[int, int], out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Copy into `out` (pixel, element, byte) what a `piece` of an inflated HDF5 chunk holds, from its byte `start` on.
+    """Copy the wanted pixels' bytes out of part of an inflated HDF5 chunk, undoing any shuffle on the way.
 
-    `firsts` ascend, and number in the chunk the element 0 of each of the `pixels`. The chunk has a half-open range of
-    their `elements`. `steps` are the bytes from one element to the next, and from one of its bytes to the next.
+    Byte b of element e lies at e × steps[0] + b × steps[1] in the chunk.
+
+    piece : (byte) uint8, the chunk from its byte `start` on.
+    firsts : (wanted pixel) the number in the chunk of each one's first element, ascending.
+    pixels : (wanted pixel) each one's row in `out`.
+    elements : the half-open range of each pixel's elements that this chunk holds.
+    out : (pixel, element, byte) uint8, which is filled in place.
     """
     low, high = elements
     for byte in range(out.shape[2]):
@@ -30,7 +35,10 @@ def from_chunk(
 
 @kernel
 def order_by(keys: np.ndarray, first: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable order for `count` keys from the `first`, or none if they are in order, and where each starts in it."""
+    """A stable counting sort of `keys` (n), which are whole numbers from `first` up to `first + count`.
+
+    Returns the order (n), which is empty if they are sorted already, and where each key's run starts in it (count + 1).
+    """
     starts, is_sorted = np.zeros(count + 1, np.int64), True
     for n in range(len(keys)):
         starts[np.uint32(keys[n] - first + 1)] += 1
@@ -45,9 +53,13 @@ def order_by(keys: np.ndarray, first: int, count: int) -> tuple[np.ndarray, np.n
 
 
 def order_within(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The order that sorts each run of positive float32 `values`, given where the runs start and the last one ends."""
+    """The order (n) that sorts each run of `values` (n), which are positive and float32.
+
+    `starts` (run + 1) gives where each run starts, and where the last one ends.
+    """
     keys = np.empty((len(values), 2), "<u4")  # sorting each value's bits with its number is far quicker than argsort
-    keys[:, 0], keys[:, 1] = np.arange(len(values), dtype=np.uint32), values.view(np.uint32)
+    keys[:, 0] = np.arange(len(values), dtype=np.uint32)
+    keys[:, 1] = values.view(np.uint32)
     for start, stop in itertools.pairwise(starts.tolist()):
         keys[start:stop].view("<u8").sort(axis=0)
     return keys[:, 0]
@@ -57,9 +69,12 @@ def order_within(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def finite_cells(
     chunk: np.ndarray, origin: tuple[int, int, int], shape: tuple[int, int, int], days: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The finite cells of a chunk at `origin` in a window of `shape`, on those of the window's `days` that are true.
+    """Find the finite cells of a chunk that lie in a window.
 
-    Returns their flat places in the chunk, and their (day, row, column) in the window as three rows.
+    chunk : (day, row, column) values, mostly NaN.
+    origin, shape : where the chunk's first cell lies in the window, and the window's size.
+    days : (day of the window) false for a day that is left out.
+    Returns each cell's flat index in the chunk (cell), and its day, row and column in the window (3, cell).
     """
     nt, ny, nx = chunk.shape
     left, right = max(-origin[2], 0), min(shape[2] - origin[2], nx)
@@ -85,7 +100,12 @@ def finite_cells(
 
 @kernel
 def chunk_places(places: np.ndarray, chunk: tuple[int, ...], layout: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For (day, row, column) as three rows: which of a `layout` of chunks holds each, and its flat place in that."""
+    """Where cells lie in a shard that is cut into chunks.
+
+    places : (3, cell) day, row and column in the shard.
+    chunk, layout : the size of a chunk, and the number of chunks, along each of the three axes.
+    Returns the flat number of each cell's chunk (cell), and its flat index in that chunk (cell).
+    """
     numbers, flat = np.zeros(places.shape[1], np.int32), np.zeros(places.shape[1], np.int64)
     for axis in range(3):
         number, within = np.divmod(np.arange(chunk[axis] * layout[axis]), chunk[axis])  # spares a division a cell
@@ -97,9 +117,11 @@ def chunk_places(places: np.ndarray, chunk: tuple[int, ...], layout: tuple[int, 
 
 @kernel
 def adjacent(day: np.ndarray, row: np.ndarray, col: np.ndarray, turn: int) -> np.ndarray:
-    """The numbers of each cell's east, north, west and south neighbours on its day, as four rows, or -1.
+    """Each observed cell's neighbours on its own day.
 
-    A `turn` of columns goes round the globe, or is zero.
+    day, row, col : (cell) where each lies.
+    turn : the number of columns round the globe, or zero for a grid that does not wrap.
+    Returns (4, cell): the numbers of the cells to its east, north, west and south, or -1 where none was observed.
     """
     found = np.empty((4, len(day)), np.int32)
     if not len(day):

@@ -1,4 +1,4 @@
-"""Exact overlap of quadrilateral pixels with grid cells, planar in degrees.
+"""The exact area that pixels, and outlines, share with the cells of a grid, planar in degrees.
 
 By Green's theorem, a polygon's area in a cell is the sum over its edges of the signed area between the edge and
 the cell's floor. Each edge is walked column by column, so no polygon is ever clipped.
@@ -44,6 +44,10 @@ def grid_pixels(
 def _accumulate(
     lon: np.ndarray, lat: np.ndarray, values: np.ndarray, west: float, south: float, step: float, ny: int, nx: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell that is touched, its flat index (cell), and Σ w and each field's Σ w x (cell, 1 + field).
+
+    w is a pixel's area in the cell ÷ the cell's area. `west`, `south` and `step` are in degrees.
+    """
     slots = np.zeros(ny * nx, np.int32)  # one more than each cell's row in `sums`; untouched pages cost nothing
     cells = np.empty(min(ny * nx, 2 * len(lon) + 1024), np.int64)
     sums = np.empty((len(cells), 1 + values.shape[1]))
@@ -189,3 +193,43 @@ def _shortest(degrees: float) -> float:
 def _cross(xa: float, ya: float, xb: float, yb: float, x: float, y: float) -> float:
     """Positive where (x, y) lies to the left of the line from a to b."""
     return (xb - xa) * (y - ya) - (yb - ya) * (x - xa)
+
+
+def covered(starts: np.ndarray, ends: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The share of each cell that a polygon covers, as (row, column), in time that follows its number of edges.
+
+    starts, ends : (edge, 2) x and y in cells, running with the inside on their left.
+
+    Cut at every grid line, an edge that rises by dy covers that much of each cell to its left, and part of its own. One
+    that falls takes as much away.
+    """
+    ny, nx = shape
+    for axis, size in ((0, nx), (1, ny)):
+        starts, ends = _cut(starts, ends, axis, size)
+    x, y = (starts + ends).T / 2
+    within = (y > 0) & (y < ny) & (x > 0)
+    x = np.minimum(x[within], nx)
+    row = y[within].astype(int)
+    rise = (ends - starts)[within, 1]
+    cell = row * (nx + 1) + x.astype(int)
+    whole, part = (np.bincount(cell, each, ny * (nx + 1)).reshape(ny, -1) for each in (rise, rise * (x % 1)))
+    return np.cumsum(whole[:, :0:-1], axis=1)[:, ::-1] + part[:, :-1]
+
+
+def _cut(starts: np.ndarray, ends: np.ndarray, axis: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The edges in pieces, none of which crosses a line from 0 to `size` along the axis."""
+    start, end = starts[:, axis], ends[:, axis]
+    first = np.maximum(np.floor(np.minimum(start, end)) + 1, 0)
+    last = np.minimum(np.ceil(np.maximum(start, end)) - 1, size)
+    pieces = np.maximum(last - first + 1, 0).astype(int) + 1
+    edge = np.repeat(np.arange(len(pieces)), pieces)
+    number = np.arange(len(edge)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    new_starts = starts[edge]
+    new_ends = ends[edge]
+    cuts = np.flatnonzero(number)
+    edge, number = edge[cuts], number[cuts] - 1
+    line = np.where(end[edge] > start[edge], first[edge] + number, last[edge] - number)
+    points = starts[edge] + (ends - starts)[edge] * ((line - start[edge]) / (end - start)[edge])[:, None]
+    points[:, axis] = line
+    new_starts[cuts], new_ends[cuts - 1] = points, points
+    return new_starts, new_ends

@@ -20,6 +20,7 @@ def plume_shape(
     s = length. `places` are (..., 2) m, and `angles` are degrees anticlockwise from east, toward which it blows.
     """
     downwind, aside = places @ heading(angles).T, places @ heading(angles + 90).T
-    sigma, ends = np.hypot(width, growth * np.maximum(downwind, 0)), ndtr(downwind / width)
+    sigma = np.hypot(width, growth * np.maximum(downwind, 0))
+    ends = ndtr(downwind / width)
     ends *= ndtr(4 * (1 - downwind / length)) if length < np.inf else 1
     return ends * np.exp(-0.5 * (aside / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))

@@ -14,6 +14,8 @@ from dpipe.kernels import kernel
 
 @dataclass(frozen=True)
 class Stencil:
+    """Central differences of one order, as weights on the cells from −halo to +halo."""
+
     first: tuple[float, ...]  # weights of the first derivative
     second: tuple[float, ...]  # weights of the second
 
@@ -104,6 +106,7 @@ def face_average(dx: np.ndarray, dy: float, decay: float = 0) -> Operator:
 
 
 def unchanged(dx: np.ndarray) -> Operator:
+    """The operator that returns its one field as it is."""
     return Operator.of([(0, 0, 0, np.ones(len(dx)))])
 
 
@@ -161,6 +164,7 @@ def _shifted(rows: np.ndarray, offset: int) -> np.ndarray:
 
 @kernel
 def _add_terms(total: np.ndarray, field: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> None:
+    """total[layer, j, i] += Σ weights[term, j] × field[layer, j + offsets[term, 0], i + offsets[term, 1]]."""
     layers, ny, nx = field.shape
     for layer in range(layers):
         for j in range(ny):

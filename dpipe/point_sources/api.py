@@ -1,4 +1,4 @@
-"""The public function."""
+"""`dpipe.plume`."""
 
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,16 +10,16 @@ import pandas as pd
 
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.cube.ingest.request import IngestJob, Place, RequestedSettings, as_list, parse_hours, parse_winds
-from dpipe.cube.ingest.survey.listing import ANY, parse_collection
+from dpipe.cube.ingest.survey.sources import ANY, parse_collection
 from dpipe.cube.settings import PRODUCT_WINDS
 from dpipe.dates import DateLike
 from dpipe.errors import InputError
 from dpipe.point_sources import job
 from dpipe.public import public
 from dpipe.regions.outlines import Features
-from dpipe.report import tables
+from dpipe.report.exports import csv
 from dpipe.report.folder import Folder
-from dpipe.sources.orbits.product_file import read_product_file
+from dpipe.sources.orbits.products import read_product_file
 from dpipe.sources.orbits.selection import Filters
 from dpipe.sources.sites import parse_place, read_sites
 from dpipe.storage import Location, options_for
@@ -88,7 +88,7 @@ def plume(
     places = read_sites(sites) if sites is not None else [parse_place(at if at is not None else "")]
     options = AnalysisOptions(start=start, end=end, wind_error=wind_error, lifetime=lifetime, nox_ratio=nox_ratio)
     wind_sources, wind_height = parse_winds(winds, wind_height)
-    request = RequestedSettings(
+    settings = RequestedSettings(
         box=job.box_round(places),
         product=None if product is None else read_product_file(Path(product).expanduser()),
         gas=gas,
@@ -108,9 +108,9 @@ def plume(
             folder.check([TABLE])
             draft = stack.enter_context(folder.replacing("plume"))
         work = draft.location if draft else Location(stack.enter_context(tempfile.TemporaryDirectory()))
-        asked = IngestJob(work / "scratch", request, options.days, storage_options, *sources, strict=strict)
-        table, table.attrs["skipped"] = job.run(asked, places, options, draft.location if draft else None)
+        requested = IngestJob(settings, options.days, storage_options, *sources, strict=strict)
+        table, table.attrs["skipped"] = job.run(requested, places, options, work / "scratch", work if draft else None)
         if draft:
             draft.adopt()
-            draft.write(TABLE, tables.csv(table.assign(time=table.time.dt.strftime("%Y-%m-%dT%H:%M:%SZ"))))
+            draft.write(TABLE, csv(table.assign(time=table.time.dt.strftime("%Y-%m-%dT%H:%M:%SZ"))))
     return table

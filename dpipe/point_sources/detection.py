@@ -19,6 +19,8 @@ IN_CALM = 1.2  # times those, where every direction is tried
 
 @dataclass(frozen=True)
 class Detection:
+    """The best fit of a plume from the site, significant or not."""
+
     score: float  # the best signal-to-noise ratio, as a share of its threshold
     shape: np.ndarray  # `plume_shape` of that fit at each pixel
     angle: float  # of that fit, in degrees anticlockwise from east
@@ -32,7 +34,9 @@ class Detection:
 
 def fitted_background(overpass: Overpass, used: np.ndarray, noise: float) -> np.ndarray:
     """Each pixel's background, fitted to those that are `used`, less any that stray from it as a plume's do."""
-    value, terms, kept = overpass.value, _background_terms(overpass), used
+    value = overpass.value
+    terms = _background_terms(overpass)
+    kept = used
     for _ in range(3):
         fit = terms @ np.linalg.lstsq(terms[kept], value[kept])[0]
         rest = value - fit
@@ -52,7 +56,10 @@ def scatter(values: np.ndarray) -> float:
 
 
 def detect(overpass: Overpass, wind: np.ndarray) -> Detection:
-    """`wind` is eastward and northward in m s-1. FEWEST_PIXELS must lie within RADIUS."""
+    """Fit plumes of each length along each likely direction, and keep the clearest.
+
+    `wind` is eastward and northward in m s-1. FEWEST_PIXELS must lie within RADIUS.
+    """
     is_calm = np.hypot(*wind) < CALM
     turns = np.arange(-180, 180, 15) if is_calm else np.arange(-TURN, TURN + 1, 15)
     angles = np.degrees(np.arctan2(wind[1], wind[0])) + turns

@@ -11,16 +11,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dpipe.kernels.plume import heading
-from dpipe.point_sources.rates import Plume
+from dpipe.point_sources.rates import DetectedPlume
 from dpipe.report.views import DIVERGING, MISSING
 
 HALF_WIDTH = 85  # km
 _UNITS = {"ppb": ("ppb", 1), "mol m-2": ("µmol m⁻²", 1e6)}
 
 
-def draw_plume(plume: Plume, row: Mapping[str, Any], gas: str, value_units: str, *, simulated: bool = False) -> Figure:
+def draw_plume(
+    plume: DetectedPlume, row: Mapping[str, Any], gas: str, value_units: str, *, simulated: bool = False
+) -> Figure:
     """`row` is the detection's in `plumes.csv`."""
-    overpass, (units, scale) = plume.overpass, _UNITS[value_units]
+    overpass = plume.overpass
+    units, scale = _UNITS[value_units]
     excess = (overpass.value - plume.backgrounds.mean(axis=0)) * scale
     top = max(np.quantile(excess[plume.core], 0.9), 3 * plume.detection.noise * scale)
     figure = Figure(figsize=(6.2, 6.2))
@@ -58,8 +61,9 @@ def _title(row: Mapping[str, Any], simulated: bool) -> str:
     digits = max(1 - int(np.floor(np.log10(max(row["sigma"], 1) / 1000))), 0)
     rate, sigma, check = (f"{row[each] / 1000:.{digits}f}" for each in ("kg_per_hour", "sigma", "csf_kg_per_hour"))
     lines = [
-        (name if len(name) <= 40 else name[:39] + "…") + when + " (simulated)" * simulated,
-        f"{rate} ± {sigma} t h⁻¹" + f" (cross-sectional flux: {check})" * bool(np.isfinite(row["csf_kg_per_hour"])),
-        textwrap.fill(f"Flags: {row['flags']}", 70) * bool(row["flags"]),
+        (name if len(name) <= 40 else name[:39] + "…") + when + (" (simulated)" if simulated else ""),
+        f"{rate} ± {sigma} t h⁻¹"
+        + (f" (cross-sectional flux: {check})" if np.isfinite(row["csf_kg_per_hour"]) else ""),
+        textwrap.fill(f"Flags: {row['flags']}", 70) if row["flags"] else "",
     ]
     return "\n".join(filter(None, lines))

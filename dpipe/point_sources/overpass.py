@@ -15,6 +15,8 @@ REACH = 200_000.0  # m round a site from which pixels are taken: some 70 scanlin
 
 @dataclass(frozen=True)
 class Overpass:
+    """The good pixels round a site, with the site at the origin."""
+
     corners: np.ndarray  # (pixel, 4, 2) m east and north of the site, anticlockwise
     value: np.ndarray  # in the product's units: ppb or mol m-2
     kg_per_unit: np.ndarray  # kg m-2 for each unit of `value`
@@ -77,7 +79,9 @@ class Overpass:
         reach = 1.5 * np.linalg.norm(self.sides, axis=2).sum(axis=1).max()
         first, second = KDTree(self.centres).query_pairs(reach, output_type="ndarray").T
         touch = np.abs(self.in_sides_of(first, self.centres[second])).max(axis=1) < 1.5
-        own, first, second = np.arange(len(self)), first[touch], second[touch]
+        own = np.arange(len(self))
+        first = first[touch]
+        second = second[touch]
         pairs = np.concatenate([own, first, second]), np.concatenate([own, second, first])
         return csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(len(self), len(self)))
 

@@ -15,18 +15,18 @@ from dpipe.kernels.plume import heading, plume_shape
 from dpipe.point_sources.detection import RADIUS, Detection, fitted_background, scatter
 from dpipe.point_sources.overpass import Overpass
 
-THRESHOLDS = (1.8, 1.3, 2.3)  # standard deviations of the scene above its mean, after Schuit et al. (2023)
+MASK_THRESHOLDS = (1.8, 1.3, 2.3)  # standard deviations of the scene above its mean, after Schuit et al. (2023)
 WIDTHS, GROWTHS = (0.2, 0.5), (0.03, 0.06, 0.12, 0.2, 0.35)  # of the shapes that are fitted: in pixels, and in m per m
 SEEN_OF_TRANSECT = 0.8
 
 
 @dataclass(frozen=True)
-class Plume:
-    """One choice of mask."""
+class DetectedPlume:
+    """A plume's mask at one `threshold`, and the mass, length and transects that follow from it."""
 
     overpass: Overpass
     detection: Detection
-    threshold: float = THRESHOLDS[0]
+    threshold: float = MASK_THRESHOLDS[0]
     decay_length: float = np.inf  # m over which chemistry leaves 1/e of the gas
 
     @cached_property

@@ -63,6 +63,7 @@ def _numbered(centres: np.ndarray, steps: np.ndarray, rows: np.ndarray) -> np.nd
 
 def _median(values: np.ndarray, fewest: int) -> np.ndarray:
     """Along the last axis, without NaN, where so many are left."""
-    ordered, count = np.sort(values, axis=-1), np.isfinite(values).sum(axis=-1, keepdims=True)
+    ordered = np.sort(values, axis=-1)
+    count = np.isfinite(values).sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, np.maximum(middle, 0), -1) for middle in ((count - 1) // 2, count // 2))
     return np.where(count >= fewest, (low + high) / 2, np.nan)[..., 0]

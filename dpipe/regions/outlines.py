@@ -43,6 +43,8 @@ Features = str | os.PathLike[str] | Geometries | Mapping[str, Any]  # a file, or
 
 @dataclass(frozen=True)
 class Feature:
+    """One polygon or point of a vector file, in degrees, with its attributes."""
+
     layer: str
     fields: dict[str, str]  # those of text or whole numbers
     texts: tuple[str, ...]  # the values of the former
@@ -72,7 +74,7 @@ def _plain(value: Any) -> Any:
 
 
 def read_features(path: Path) -> list[Feature]:
-    """The polygons. One that cannot be used is left out, with a warning."""
+    """A vector file's polygons. One that cannot be used is left out, with a warning."""
     if not path.exists():
         raise InputError(f"There is no outline file {path}.")
     features, faults = _read(path, as_points=False)
@@ -137,10 +139,12 @@ def _stage(path: Path, scratch: Path, faults: list[str]) -> list[Path]:
         return [Path(shutil.copyfile(path, folder / "outline.kml"))]
     text = read_text(path, MAX_BYTES).strip()
     if text.startswith("<"):
-        staged, text = folder / "outline.kml", re.sub(r"^<\?xml.*?\?>", '<?xml version="1.0"?>', text)
+        staged = folder / "outline.kml"
+        text = re.sub(r"^<\?xml.*?\?>", '<?xml version="1.0"?>', text)
     else:
         check_nesting(text, path)
-        staged, text = folder / "outline.geojson", json.dumps(_checked_json(text, faults))
+        staged = folder / "outline.geojson"
+        text = json.dumps(_checked_json(text, faults))
     staged.write_text(text, encoding="utf-8")
     return [staged]
 
@@ -174,7 +178,8 @@ def _checked_json(text: str, faults: list[str]) -> object:
     if _type_of(root) != "FeatureCollection":
         _mend(root)
         return root
-    features, root["features"] = _member(root, "features"), []
+    features = _member(root, "features")
+    root["features"] = []
     for number, feature in enumerate(features, 1):
         try:
             _mend(feature)
@@ -221,7 +226,9 @@ def _member(node: dict, key: str) -> Any:
 
 
 def _read_layers(path: Path, faults: list[str], as_points: bool) -> list[Feature]:
-    features, layers = [], [(name, kind) for name, kind in pyogrio.list_layers(path) if kind]
+    """The features of every layer, in degrees. What is wrong with any other is added to `faults`."""
+    features = []
+    layers = [(name, kind) for name, kind in pyogrio.list_layers(path) if kind]
     for layer, kind in layers:
         if len(layers) > 1 and not as_points and re.search("Point|Line", kind):
             continue
@@ -239,7 +246,7 @@ def _read_layers(path: Path, faults: list[str], as_points: bool) -> list[Feature
                 texts = tuple(text for key, text in fields.items() if isinstance(table[key][number], str))
                 features.append(Feature(path.parent.name if layer == "outline" else layer, fields, texts, shape))
             except (InputError, shapely.errors.ShapelyError) as error:
-                known_as = f" ({listing(fields.values(), 2)})" * bool(fields)
+                known_as = f" ({listing(fields.values(), 2)})" if fields else ""
                 faults.append(f"Feature {number + 1}{known_as}: {reason(error)}")
     return features
 
@@ -258,6 +265,7 @@ def _as_text(value: Any) -> str:
 
 
 def _in_degrees(shape: shapely.Geometry, to_degrees: Any) -> shapely.Geometry:
+    """The shape in longitude and latitude, through the transformer `to_degrees` if it has another CRS."""
     if to_degrees:
         if to_degrees.source_crs.is_projected and shape.is_valid and shape.length:  # an edge curves in degrees
             shape = shapely.segmentize(shape, shape.length / 1000)
@@ -276,7 +284,8 @@ def names_of(features: list[Feature], stem: str, field: str | None = None) -> li
 
     def merit(key: str) -> tuple[int, ...]:
         values = {each.fields[key] for each in features if key in each.fields}
-        tells_apart, has_words = 2 * len(values) > len(features), not all(map(_is_number, values))
+        tells_apart = 2 * len(values) > len(features)
+        has_words = not all(map(_is_number, values))
         return tells_apart, has_words, key.casefold() == "name", "name" in key.casefold(), len(values)
 
     best = max(keys, key=merit, default="") if field is None else choose("zone field", field, keys)
@@ -286,10 +295,12 @@ def names_of(features: list[Feature], stem: str, field: str | None = None) -> li
     return names
 
 
-def picked(features: list[Feature], asked: str | None, path: Path, *, joins: bool = True) -> tuple[str, list[Feature]]:
+def picked(
+    features: list[Feature], requested: str | None, path: Path, *, joins: bool = True
+) -> tuple[str, list[Feature]]:
     """The features that LAYER, TEXT, FIELD=TEXT or LAYER:TEXT stands for, and a name for them."""
     layers = list(dict.fromkeys(each.layer for each in features))
-    if asked is None:
+    if requested is None:
         if len(layers) > 1:
             warn(f"{path} has the layers {listing(layers)}, and all are used. To pick one, write {path}:{layers[0]}")
         return path.stem, features
@@ -298,24 +309,25 @@ def picked(features: list[Feature], asked: str | None, path: Path, *, joins: boo
     # Of the numeric fields only the naming one counts, or "3" would also pick whatever has three wells.
     labels = [{name, *each.texts} for name, each in zip(names, features)]
     known = [*names, *sorted(set().union(*labels))]
-    layer, _, rest = asked.partition(":")
+    layer, _, rest = requested.partition(":")
     in_layer = [each for each in features if each.layer.casefold() == layer.strip().casefold()]
-    key, equals, value = asked.partition("=")
-    if asked.strip().casefold() not in {label.casefold() for label in known}:
+    key, equals, value = requested.partition("=")
+    if requested.strip().casefold() not in {label.casefold() for label in known}:
         if in_layer:
             return picked(in_layer, rest, path, joins=joins) if rest else (in_layer[0].layer, in_layer)
         if equals:
             key = choose(
                 f"field of {path.name}:", key, list(dict.fromkeys(k for each in features for k in each.fields))
             )
-            labels, asked = [{each.fields[key]} if key in each.fields else set() for each in features], value
+            labels = [{each.fields[key]} if key in each.fields else set() for each in features]
+            requested = value
             known = sorted(set().union(*labels))
     choices = list(dict.fromkeys(known + layers * (len(layers) > 1 and not equals)))
-    name = choose(f"feature of {path.name}:", asked, choices)
+    name = choose(f"feature of {path.name}:", requested, choices)
     matches = [n for n, own in enumerate(labels) if name.casefold() in {label.casefold() for label in own}]
     if joins and len(matches) > 1:
-        told = (f"({listing(features[n].fields.values(), 4)})" for n in matches)
-        warn(f"{path}:{name} joins {plural(len(matches), 'feature')}: {listing(told)}.")
+        described = (f"({listing(features[n].fields.values(), 4)})" for n in matches)
+        warn(f"{path}:{name} joins {plural(len(matches), 'feature')}: {listing(described)}.")
     if len(layers) > 1 and in_layer and in_layer != [features[n] for n in matches]:
         warn(f"In {path}, '{name}' is both a layer and a feature's label. The features with that label are used.")
     return name, [features[n] for n in matches]

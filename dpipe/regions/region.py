@@ -14,7 +14,7 @@ import shapely
 
 from dpipe.errors import InputError, suggestion
 from dpipe.grid import Box, Grid, area_from_equator
-from dpipe.kernels.coverage import covered
+from dpipe.kernels.overlap import covered
 from dpipe.regions.outlines import Features, as_file, is_in_memory, names_of, picked, read_features
 from dpipe.regions.sphere import bounding_box, edges_of, folded
 
@@ -40,6 +40,8 @@ MARGIN = 2.0  # degrees of surroundings, which give a region its background
 
 @dataclass(frozen=True)
 class Region:
+    """A named area, such as a basin or one of its zones."""
+
     name: str
     shape: shapely.Geometry  # in degrees, cut at ±180°
     is_plain_box: bool = False
@@ -54,6 +56,7 @@ class Region:
 
     @property
     def domain(self) -> Box:
+        """Its bounding box with the MARGIN round it, which is what its map covers."""
         return self.box.padded(MARGIN)
 
     @property
@@ -63,7 +66,8 @@ class Region:
 
     def shares(self, grid: Grid) -> np.ndarray:
         """The fraction of each cell that lies inside, planar in degrees."""
-        shares, (west, _, east, _) = np.zeros(grid.shape), self.shape.bounds
+        shares = np.zeros(grid.shape)
+        west, _, east, _ = self.shape.bounds
         for turn in (-360, 0, 360):
             if west + turn < grid.lon_edges[-1] and east + turn > grid.west:
                 starts, ends = (
@@ -99,7 +103,7 @@ RegionLike = Features | Sequence[float] | Region
 
 
 def parse_regions(specs: Any) -> list[Region]:
-    """From none, one or several."""
+    """A list of regions, from None, from one in any form that `parse_region` takes, or from several."""
     is_one = isinstance(specs, str | os.PathLike | Region) or is_in_memory(specs)
     listed = [] if specs is None else [specs] if is_one else list(specs)
     return list(map(parse_region, [listed] if listed and isinstance(listed[0], Real) else listed))

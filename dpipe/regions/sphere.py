@@ -47,7 +47,8 @@ def bounding_box(shape: shapely.Geometry) -> Box:
     """The narrowest box round a folded shape: the globe less the widest gap in longitude."""
     bounds = shapely.bounds(polygons(shape))
     bounds = bounds[np.argsort(bounds[:, 0])]
-    easts, next_wests = np.maximum.accumulate(bounds[:, 2]), np.append(bounds[1:, 0], bounds[0, 0] + 360)
+    easts = np.maximum.accumulate(bounds[:, 2])
+    next_wests = np.append(bounds[1:, 0], bounds[0, 0] + 360)
     gap = np.argmax(next_wests - easts)
     west, east = float(bounds[(gap + 1) % len(bounds), 0]), float(easts[gap])
     if next_wests[gap] <= easts[gap]:
@@ -56,6 +57,7 @@ def bounding_box(shape: shapely.Geometry) -> Box:
 
 
 def _enclosed(ring: shapely.LinearRing) -> shapely.Geometry:
+    """The valid area inside a ring, cut at ±180°."""
     lon, lat = shapely.get_coordinates(ring).T
     steps = np.diff(lon)
     # An edge of more than 180° goes the short way round, unless it runs the whole width of the map.

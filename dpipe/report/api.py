@@ -23,7 +23,7 @@ from dpipe.report.figures import encoded, plot_map
 from dpipe.report.folder import ESTIMATE, FROM_PYTHON, Folder
 from dpipe.report.page import Provenance
 from dpipe.report.results import map_stems, open_maps, write_results
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from dpipe.sources.sites import read_sites
 from dpipe.storage import Location, options_for
 
@@ -97,7 +97,7 @@ class Estimate:
                 if len(table)
             ),
             f'<img alt="The smoothed emission map" src="data:image/png;base64,{image}">',
-            f"<p>Warnings</p><ul>{doubts}</ul>" * bool(doubts),
+            f"<p>Warnings</p><ul>{doubts}</ul>" if doubts else "",
         ]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # a name may hold dollar signs
 
@@ -106,7 +106,9 @@ class Estimate:
         return f"Estimate of {listing(self.maps, 3)}, with {counts}"
 
     def _budget(self) -> pd.DataFrame:
-        hidden = ["sigma_propagated", "sigma_total", "daily_coverage"] + ["zone"] * bool((self.budget.zone == "").all())
+        hidden = ["sigma_propagated", "sigma_total", "daily_coverage"]
+        if (self.budget.zone == "").all():
+            hidden.append("zone")
         return self.budget.drop(columns=hidden)
 
 
@@ -169,7 +171,8 @@ def estimate(
     plan = EstimatePlan(cube, parse_regions(regions), method, options, parts, source, with_hotspots=True, sites=places)
     if out is None:
         return Estimate(plan, plan.compute(with_trends=True, keep_maps=True))
-    tables, names = _write(plan, out, format, storage_options), [each.name for each in plan.plans]
+    tables = _write(plan, out, format, storage_options)
+    names = [each.name for each in plan.plans]
     folder = Location.of(out, options_for("out", storage_options))
     maps = {name: open_maps(folder / f"{stem}.zarr") for name, stem in zip(names, map_stems(names))}
     return Estimate(plan, replace(tables, maps=maps))
@@ -218,7 +221,9 @@ def _write(
     plan: EstimatePlan, out: Place, format: str | Iterable[str], storage_options: Mapping[str, Any] | None,
     computed: Tables | None = None,
 ) -> Tables:  # fmt: skip
-    formats, defaults = parse_formats(format), asdict(AnalysisOptions())
+    """Write an estimate's folder from Python, computing its tables unless they are `computed` already."""
+    formats = parse_formats(format)
+    defaults = asdict(AnalysisOptions())
     chosen = {"regions": [each.name for each in plan.plans], "method": [each.name for each in plan.methods]}
     chosen |= {name: value for name, value in asdict(plan.options).items() if value != defaults[name]}
     call = f"dpipe.estimate(cube, {', '.join(f'{name}={value!r}' for name, value in chosen.items())})"

@@ -1,5 +1,6 @@
-"""Maps for GIS tools, and figures for papers. Each format is a row: the files that it makes, and how it makes one."""
+"""Results as files: tables as CSV and GeoJSON, maps for GIS tools, and figures for papers."""
 
+import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -18,8 +19,37 @@ from dpipe.report.figures import budget_chart, encoded, overview
 from dpipe.report.views import colour_limits, methods_in, periods_in
 
 
+def csv(table: pd.DataFrame) -> bytes:
+    """What cannot be estimated is empty. Text that a spreadsheet would take for a formula gets a leading quote."""
+    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    guarded = table.assign(**{name: table[name].map(_as_text) for name in texts})
+    return str(guarded.to_csv(index=False, float_format="%.10g", lineterminator="\n")).encode()
+
+
+def records(table: pd.DataFrame) -> list[dict[str, object]]:
+    """Rows for JSON, with null for NaN."""
+    return list(table.astype(object).where(table.notna(), None).to_dict("records"))
+
+
+def geojson(hotspots: pd.DataFrame) -> bytes:
+    """The hotspots as points, each with its row as properties."""
+    features = [
+        {"type": "Feature", "geometry": {"type": "Point", "coordinates": [row["lon"], row["lat"]]}, "properties": row}
+        for row in records(hotspots)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features}).encode()
+
+
+def _as_text(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    return ("'" if value.lstrip().startswith(("=", "+", "-", "@")) else "") + value.replace("\r", " ")
+
+
 @dataclass(frozen=True)
 class Format:
+    """One choice of --format: the files that it makes, and their contents."""
+
     names: Callable[[str, xr.Dataset], list[str]]  # of its files, from the stem and the maps, which are still lazy
     contents: Callable[[xr.Dataset, pd.DataFrame], Iterable[bytes]]  # in that order, from the maps and the budget
 
@@ -44,11 +74,13 @@ def _figures(suffix: str, maps: xr.Dataset, budget: pd.DataFrame) -> Iterator[by
 
 
 def write_netcdf(path: Path, maps: xr.Dataset) -> None:
+    """The maps as compressed CF NetCDF, with a CRS that GIS tools read."""
     maps = maps.chunk(time=1).assign_coords(maps.coords)
     for name in maps.variables:
         kept = {key: value for key, value in maps[name].encoding.items() if key in ("units", "calendar", "bounds")}
         if name in maps.data_vars:
-            maps[name].attrs["grid_mapping"], maps[name].encoding = "crs", {"zlib": True, "complevel": 3}
+            maps[name].attrs["grid_mapping"] = "crs"
+            maps[name].encoding = {"zlib": True, "complevel": 3}
         elif maps[name].dtype.kind == "M":
             maps[name].encoding = kept | {"dtype": "int32"}
         else:
@@ -63,7 +95,8 @@ def write_geotiff(path: Path, maps: xr.Dataset) -> None:
     import rasterio
     import rasterio.shutil
 
-    (field,), grid = maps.data_vars.values(), Grid.from_centres(maps.lat.values, maps.lon.values)
+    (field,) = maps.data_vars.values()
+    grid = Grid.from_centres(maps.lat.values, maps.lon.values)
     transform = rasterio.Affine(grid.dlon, 0, grid.west, 0, -grid.dlat, grid.box.north)
     shape = {"width": grid.nx, "height": grid.ny, "count": len(field)}
     plain = path.with_suffix(".plain")

@@ -15,14 +15,22 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from dpipe.analysis.tables.cautions import FEW_DAYS, LEAST_COVERAGE
+from dpipe.analysis.tables.checks import FEW_DAYS, LEAST_COVERAGE
 from dpipe.errors import SIMULATED, InputError, choose
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.public import public
 from dpipe.report.coasts import geography, outline_lines
-from dpipe.report.views import METHOD_COLOURS, OF_EVERY_METHOD, colour_limit, looks_for, methods_in, periods_in, view_of
+from dpipe.report.views import (
+    METHOD_COLOURS,
+    OF_EVERY_METHOD,
+    colour_limit,
+    methods_in,
+    periods_in,
+    view_values,
+    views_for,
+)
 
-Limits = tuple[float | None, float | None]
+ColourLimits = tuple[float | None, float | None]
 PAGE_WIDTH = 7.2  # inches: two columns of a journal
 _LINES = {"states": ("0.45", 0.35), "borders": ("0.3", 0.55), "coasts": ("0.15", 0.6)}
 
@@ -73,7 +81,8 @@ def plot_map(
     if "enhancement" not in maps or not methods_in(maps):
         raise InputError("plot_map draws the Dataset that dpipe.emissions returns.")
     method = choose("method", method or methods_in(maps)[0], [*methods_in(maps), "enhancement", "days"])
-    view, labels = choose("view", method if method in OF_EVERY_METHOD else view, looks_for(maps)), periods_in(maps)
+    view = choose("view", method if method in OF_EVERY_METHOD else view, views_for(maps))
+    labels = periods_in(maps)
     label = choose("period", period or labels[0], labels)
     if vmin is not None and vmax is not None and not vmin < vmax:
         raise InputError(f"vmin must be below vmax, not {vmin} and {vmax}.")
@@ -87,16 +96,18 @@ def plot_map(
 
 
 def draw_map(
-    axes: Axes, maps: xr.Dataset, view: str, method: str = "", title: str = "", limits: Limits = (None, None),
+    axes: Axes, maps: xr.Dataset, view: str, method: str = "", title: str = "", limits: ColourLimits = (None, None),
     *, is_panel: bool = False,
 ) -> None:  # fmt: skip
     """One view of one period. A panel of a larger figure has its colour bar below it, and no labels on its axes."""
-    look, box = looks_for(maps)[view], Grid.from_centres(maps.lat.values, maps.lon.values).box
-    values, extent = view_of(maps, view, method), (box.west, box.east, box.south, box.north)
+    style = views_for(maps)[view]
+    box = Grid.from_centres(maps.lat.values, maps.lon.values).box
+    values = view_values(maps, view, method)
+    extent = (box.west, box.east, box.south, box.north)
     top = float(colour_limit(values) if limits[1] is None else limits[1])
-    bottom = -top * look.centred if limits[0] is None else limits[0]
+    bottom = -top * style.centred if limits[0] is None else limits[0]
     image = axes.imshow(
-        values, look.colours, vmin=bottom, vmax=top, origin="lower", extent=extent, interpolation="none"
+        values, style.colours, vmin=bottom, vmax=top, origin="lower", extent=extent, interpolation="none"
     )
     for kind, lines in geography(box).items():
         if kind == "states" and box.east - box.west > 100:
@@ -108,37 +119,36 @@ def draw_map(
     axes.set(xlim=extent[:2], ylim=extent[2:])
     axes.set_aspect(1 / math.cos(math.radians((box.south + box.north) / 2)))
     _scale_bar(axes, box)
-    extend = "both" if look.centred else "neither" if view == "days" else "max"
+    extend = "both" if style.centred else "neither" if view == "days" else "max"
     if is_panel:
         axes.set_title(title, loc="left", parse_math=False)
         for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 5, 6, 10]))
             axis.set_major_formatter(partial(_degrees, sides))
-        axes.figure.colorbar(image, ax=axes, location="bottom", label=look.units, extend=extend, pad=0.02, shrink=0.9)
+        axes.figure.colorbar(image, ax=axes, location="bottom", label=style.units, extend=extend, pad=0.02, shrink=0.9)
         return
     axes.set(xlabel="Longitude (°E)", ylabel="Latitude (°N)")
     axes.set_title(title + _if_simulated(maps), parse_math=False)
-    label = f"{look.label} ({look.units})" + ". Grey: no value" * bool(np.isnan(values).any())
+    label = f"{style.label} ({style.units})" + (". Grey: no value" if np.isnan(values).any() else "")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label, extend=extend)
 
 
 def overview(maps: xr.Dataset, method: str, period: int, limits: dict[str, float]) -> Figure:
     """Every view of one method and period, as lettered panels."""
-    one, looks, box = (
-        maps.isel(time=period).load(),
-        looks_for(maps),
-        Grid.from_centres(maps.lat.values, maps.lon.values).box,
-    )
+    one = maps.isel(time=period).load()
+    styles = views_for(maps)
+    box = Grid.from_centres(maps.lat.values, maps.lon.values).box
     shape = (box.north - box.south) / (box.east - box.west) / math.cos(math.radians((box.south + box.north) / 2))
     columns = 2 if shape < 0.65 else 3
-    rows = math.ceil(len(looks) / columns)
+    rows = math.ceil(len(styles) / columns)
     with mpl.rc_context({"font.size": 7.5, "axes.titlesize": 8}):
         height = rows * (min(shape, 2) * (PAGE_WIDTH / columns - 0.45) + 0.9) + 0.3
         figure = Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
         title = _title(maps, method, periods_in(maps)[period]) + _if_simulated(maps) + ". Grey: no value"
         figure.suptitle(title, parse_math=False)
-        for number, (view, look) in enumerate(looks.items()):
-            axes, title = figure.add_subplot(rows, columns, number + 1), f"({'abcdefgh'[number]}) {look.label}"
+        for number, (view, style) in enumerate(styles.items()):
+            axes = figure.add_subplot(rows, columns, number + 1)
+            title = f"({'abcdefgh'[number]}) {style.label}"
             draw_map(axes, one, view, method, title, (None, limits[view]), is_panel=True)
         figure.draw_without_rendering()  # ticks take their size as they are first drawn
     return figure
@@ -146,13 +156,16 @@ def overview(maps: xr.Dataset, method: str, period: int, limits: dict[str, float
 
 def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     """The budget of the maps' region in each period, with its 95% interval."""
-    rows, periods = budget[(budget.region == maps.attrs["region"]) & (budget.zone == "")], periods_in(maps)
-    figure, methods = Figure(figsize=(PAGE_WIDTH, 3.2), layout="constrained"), methods_in(maps)
+    rows = budget[(budget.region == maps.attrs["region"]) & (budget.zone == "")]
+    periods = periods_in(maps)
+    figure = Figure(figsize=(PAGE_WIDTH, 3.2), layout="constrained")
+    methods = methods_in(maps)
     axes = figure.subplots()
     axes.axhline(0, color="0.6", linewidth=0.6)
     is_thin = (rows.days < FEW_DAYS) | (rows.map_coverage < LEAST_COVERAGE) | rows.sigma.isna()
     for number, method in enumerate(methods):
-        own, colour = rows.method == method, METHOD_COLOURS[method]
+        own = rows.method == method
+        colour = METHOD_COLOURS[method]
         x = np.arange(len(periods)) + 0.16 * (number - (len(methods) - 1) / 2)
         axes.vlines(x, rows.low[own], rows.high[own], colour)
         axes.plot(x, rows.tg_per_year.mask(is_thin)[own], "o", color=colour, markersize=4, label=method)
@@ -163,7 +176,7 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     step = math.ceil(len(periods) / 8)
     axes.set_xticks(range(0, len(periods), step), periods[::step])
     axes.set(xlim=(-0.5, len(periods) - 0.5), ylabel="Emission (Tg yr⁻¹)")
-    hollow = ". Hollow: too little data" * bool((is_thin & rows.tg_per_year.notna()).any())
+    hollow = ". Hollow: too little data" if (is_thin & rows.tg_per_year.notna()).any() else ""
     axes.set_title(
         f"{maps.attrs['region']}{_if_simulated(maps)}. Bars: 95% intervals{hollow}", fontsize=9, parse_math=False
     )
@@ -183,16 +196,17 @@ def png(figure: Figure) -> bytes:
 
 
 def _title(maps: xr.Dataset, what: str, period: str) -> str:
-    return ", ".join([str(maps.attrs.get("region", "domain")), what] + [period] * (period != "all"))
+    return ", ".join([str(maps.attrs.get("region", "domain")), what] + ([period] if period != "all" else []))
 
 
 def _if_simulated(maps: xr.Dataset) -> str:
-    return " (simulated)" * (SIMULATED in maps.attrs.get("caveats", ""))
+    return " (simulated)" if SIMULATED in maps.attrs.get("caveats", "") else ""
 
 
 def _degrees(sides: str, value: float, _tick: int) -> str:
     value = value - 360 * (value > 180)
-    return f"{abs(value):g}°{sides[int(value < 0)] * bool(value % 180)}"
+    side = sides[int(value < 0)] if value % 180 else ""
+    return f"{abs(value):g}°{side}"
 
 
 def _scale_bar(axes: Axes, box: Box) -> None:

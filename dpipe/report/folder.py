@@ -29,6 +29,8 @@ _ZARR_KEY = re.compile(r"([^/]+/)?zarr\.json|[^/]+/c(/\d+)*")
 
 @dataclass(frozen=True)
 class Manifest:
+    """The contents of `.dpipe.json`."""
+
     files: list[str] = field(default_factory=list)  # a Zarr store counts as one
     groups: dict[str, dict[str, str]] = field(default_factory=dict)  # each one's files, with their SHA-1 if known
     flags: dict[str, Any] = field(default_factory=dict)  # of the estimate
@@ -59,6 +61,8 @@ class Draft:
 
 
 class Folder:
+    """A folder of results, local or remote."""
+
     def __init__(self, location: Location) -> None:
         if location.is_local and (location.info() or {}).get("type") == "file":
             raise InputError(f"--out {location} is a file, and must be a folder.")
@@ -82,6 +86,7 @@ class Folder:
         return self.manifest()
 
     def check(self, names: Iterable[str]) -> None:
+        """Refuse to go on if any of these names is taken by a file that dpipe did not write."""
         self._check(names, self.settled())
 
     def holds(self, group: str) -> bool:

@@ -17,21 +17,22 @@ import xarray as xr
 from dpipe.analysis.estimate import EstimatePlan, Tables
 from dpipe.analysis.methods import ROBUST
 from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.tables.cautions import FEW_DAYS, LEAST_COVERAGE
+from dpipe.analysis.tables.checks import FEW_DAYS, LEAST_COVERAGE
 from dpipe.dates import iso
 from dpipe.errors import SIMULATED
 from dpipe.report import coasts
-from dpipe.report.explanations import COLUMNS, METHODS
-from dpipe.report.tables import records
+from dpipe.report.exports import records
 from dpipe.report.views import (
+    COLUMN_EXPLANATIONS,
     METHOD_COLOURS,
+    METHOD_EXPLANATIONS,
     MISSING,
     OF_EVERY_METHOD,
     colour_limit,
     colour_limits,
-    looks_for,
     methods_in,
-    view_of,
+    view_values,
+    views_for,
 )
 
 MAP_BYTES = 9_000_000  # for all the maps, which are coarsened to fit, so that the page stays under 15 MB
@@ -51,6 +52,7 @@ class Provenance:
 
 
 def render(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset], provenance: Provenance) -> str:
+    """The page's HTML. `maps` holds each region's, as they are stored."""
     observations = estimate.observations
     made_with = json.loads(observations.attrs.get("dpipe_settings", "{}"))
     made_with |= made_with.pop("filters", {})
@@ -62,9 +64,9 @@ def render(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset], 
         simulated=SIMULATED in observations.attrs.get("caveats", ""),
         data=_data(estimate, results, maps),
         wind_error=f"{estimate.options.wind_error:.0%}",
-        looks=looks_for(maps[0]),
-        methods={each.name: METHODS.get(each.name, "") for each in estimate.methods},
-        columns=COLUMNS,
+        styles=views_for(maps[0]),
+        methods={each.name: METHOD_EXPLANATIONS.get(each.name, "") for each in estimate.methods},
+        columns=COLUMN_EXPLANATIONS,
         command=provenance.command,
         sections={
             "Inputs": provenance.inputs | ({"inventory": estimate.inventory.name} if estimate.inventory else {}),
@@ -88,13 +90,13 @@ def _data(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset]) -
     return {name: packed(json.dumps(records(table)).encode()) for name, table in tables.items()} | {
         "regions": [region_data(plan, each, per_cell * each.days.size) for plan, each in zip(estimate.plans, maps)],
         "methods": [{"name": each.name, "colour": METHOD_COLOURS[each.name]} for each in methods],
-        "looks": {
+        "styles": {
             name: {
-                "units": look.units,
-                "centred": look.centred,
-                "colours": look.colours(np.arange(256), bytes=True)[:, :3].tolist(),
+                "units": style.units,
+                "centred": style.centred,
+                "colours": style.colours(np.arange(256), bytes=True)[:, :3].tolist(),
             }
-            for name, look in looks_for(maps[0]).items()
+            for name, style in views_for(maps[0]).items()
         },
         "missing": MISSING,
         "too_little": {"days": FEW_DAYS, "map_coverage": LEAST_COVERAGE},
@@ -111,6 +113,7 @@ def _shown(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[str, Any]:
+    """What the page draws of one region, with its maps coarsened until they fit in `allowance` bytes."""
     grid, factor = plan.grid, 1
     while (layers := _layers(maps, factor, allowance)) is None:
         factor = math.ceil(factor * 1.3)
@@ -145,9 +148,11 @@ def _layers(maps: xr.Dataset, factor: int, allowance: float) -> list[dict[str, A
     coarsest = factor >= max(maps.days.shape[1:])
     for period in range(maps.sizes["time"]):
         one, layers = maps.isel(time=period).load(), {}
-        for view in looks_for(maps):
+        for view in views_for(maps):
             for method in [""] if view in OF_EVERY_METHOD else methods_in(maps):
-                blocks = xr.DataArray(view_of(one, view, method)).coarsen(dim_0=factor, dim_1=factor, boundary="pad")
+                blocks = xr.DataArray(view_values(one, view, method)).coarsen(
+                    dim_0=factor, dim_1=factor, boundary="pad"
+                )
                 layers[f"{view} {method}".strip()] = _layer(blocks.mean().values)  # type: ignore[attr-defined]
         periods.append(layers)
         size += sum(len(layer["data"]) + 60 for layer in layers.values())

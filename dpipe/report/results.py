@@ -13,14 +13,15 @@ from zarr.storage import MemoryStore
 
 from dpipe.analysis.estimate import EstimatePlan, Tables
 from dpipe.errors import InputError
-from dpipe.report import tables
-from dpipe.report.exports import Format
+from dpipe.report.exports import Format, csv, geojson
 from dpipe.report.folder import TABLES, Draft, file_name
 from dpipe.report.page import Provenance, render
 from dpipe.storage import Location, StorageError
 
 
 class MapStore:
+    """A region's lazy maps, and the Zarr store into which the workers write them."""
+
     def __init__(self, location: Location, maps: xr.Dataset) -> None:
         self.location = location
         self.maps = maps.chunk({dim: sizes[0] for dim, sizes in maps.chunksizes.items()}).assign_coords(maps.coords)
@@ -41,6 +42,7 @@ class MapStore:
 
 
 def _write(location: Location, names: list[str], *blocks: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    """Store one chunk of each map."""
     for name, block in zip(names, blocks):
         try:
             array = zarr.open_array(location.store(), path=name, zarr_format=3, mode="r+")
@@ -53,6 +55,7 @@ def _write(location: Location, names: list[str], *blocks: np.ndarray, block_id: 
 
 
 def map_stems(regions: Iterable[str]) -> list[str]:
+    """Each region's path in the folder, without a suffix."""
     stems = {name: f"maps/{file_name(name)}" for name in regions}
     if len({stem.casefold() for stem in stems.values()}) < len(stems):
         raise InputError("Two regions have names that differ only in punctuation, and their maps would share a file.")
@@ -63,7 +66,8 @@ def write_results(
     plan: EstimatePlan, draft: Draft, formats: Sequence[Format], provenance: Provenance, computed: Tables | None = None
 ) -> Tables:
     """Unless they have been `computed`, the maps go from the workers straight into the folder."""
-    stems, lazy = map_stems(each.name for each in plan.plans), [each.maps for each in plan.plans]
+    stems = map_stems(each.name for each in plan.plans)
+    lazy = [each.maps for each in plan.plans]
     exports = [name for stem, maps in zip(stems, lazy) for each in formats for name in each.names(stem, maps)]
     draft.folder.check([*TABLES, *(f"{stem}.zarr" for stem in stems), *exports])
 
@@ -79,8 +83,8 @@ def write_results(
 
     for name in ("budget", "errors", "hotspots", "warnings", "trends", "hotspot_sites"):
         if (table := getattr(results, name)) is not None:
-            draft.write(f"{name}.csv", tables.csv(table))
-    draft.write("hotspots.geojson", tables.geojson(results.hotspots))
+            draft.write(f"{name}.csv", csv(table))
+    draft.write("hotspots.geojson", geojson(results.hotspots))
     contents = (data for maps in stored for each in formats for data in each.contents(maps, results.budget))
     for name, data in zip(exports, contents, strict=True):
         draft.write(name, data)

@@ -1,4 +1,4 @@
-"""The ways to look at an estimate's maps, in the units and colours that the report and the figures share."""
+"""How results are shown: each view of a map with its units and colours, and each method and column in plain words."""
 
 from typing import NamedTuple
 
@@ -17,9 +17,36 @@ PALE = ListedColormap(cm.davos_r(np.linspace(0, 0.72, 256))).with_extremes(bad=M
 METHOD_COLOURS = {"robust": "#7b3294", "e2": "#0072b2", "e1": "#d55e00", "gradient": "#009e73"}
 FLUX, FLUX_SCALE = "kg km⁻² h⁻¹", 3.6e9  # from kg m-2 s-1
 SIGNIFICANT = 2  # sigmas
+METHOD_EXPLANATIONS = {
+    "robust": "Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and then "
+    "finds where more leaves than enters. The one to quote: within about 6% in tests, but low if the wind is wrong.",
+    "e2": "The published method: averages each day's flow of gas, and then finds where more leaves than enters. It ran "
+    "10 to 40% low in tests, since each day's background takes up part of the plume.",
+    "e1": "Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells clear "
+    "on the same day, so it is the noisiest, and ran 5 to 35% low in tests.",
+    "gradient": "Averages the wind × the rise in gas from each cell to the next. It is best for point sources, and was "
+    "within about 15% in tests, but its budget is noisy.",
+}
+COLUMN_EXPLANATIONS = {
+    "Tg/yr": "Million tonnes a year, as a mean rate over the period. 1 Tg/yr is 114 t/h, and 1,000 Gg/yr.",
+    "95% interval, Sigma": "The range and the standard error that follow from which days happened to be seen, and from "
+    "noise. They leave out the wind's error, and the method's bias.",
+    "Propagated sigma": "The paper's formula for the error. It can be far off, so only compare it with the paper.",
+    "Inventory": "What the inventory has in the cells that have an estimate.",
+    "Map coverage": "The share of the area with an estimate. The rest counts as zero, which lowers the budget.",
+    "Daily coverage, Days": "The share of the area that was seen on an average day, and the days with any data.",
+    "Excess": "A hotspot's rate above its surroundings. A weak one runs high, and a wide one low.",
+    "Footprint": "All that the 5 × 5 cells round a hotspot emit, its surroundings included.",
+    "Correlates with": "Terrain or surface brightness (albedo), if the map there resembles it. The hotspot may then be "
+    "an artefact of the retrieval.",
+    "Sites within reach": "Listed sites near enough to be the source. The grid cannot tell them apart.",
+    "Trend a year, Step": "The slope of a straight line through the whole record, and the date of a sudden change.",
+}
 
 
-class Look(NamedTuple):
+class ViewStyle(NamedTuple):
+    """How one view of the maps is labelled and coloured."""
+
     label: str
     explanation: str
     units: str = FLUX
@@ -28,24 +55,28 @@ class Look(NamedTuple):
     centred: bool = True  # on zero
 
 
-LOOKS = {
-    "smoothed": Look("Smoothed emission", "Each cell averaged with its neighbours, which takes out much of the noise."),
-    "significant": Look(
+VIEWS = {
+    "smoothed": ViewStyle(
+        "Smoothed emission", "Each cell averaged with its neighbours, which takes out much of the noise."
+    ),
+    "significant": ViewStyle(
         "Significant", "The smoothed map where it is over two sigmas. Chance passes one cell in twenty."
     ),
-    "raw": Look("Raw emission", "What the budget adds up. Negative cells are noise, or a bias of the retrieval."),
-    "sigma": Look("Sigma", "The standard error of a raw cell.", colours=SEQUENTIAL, centred=False),
-    "enhancement": Look("Mean enhancement", "The gas above its background, wherever it came from.", "mmol m⁻²", 1e3),
-    "days": Look("Days observed", "Days on which the cell was used.", "days", 1, PALE, centred=False),
-    "inventory": Look("Inventory", "The inventory on this grid, with a scale of its own."),
-    "difference": Look("Emission − inventory", "Both are smoothed alike. Red is more than the inventory has."),
+    "raw": ViewStyle("Raw emission", "What the budget adds up. Negative cells are noise, or a bias of the retrieval."),
+    "sigma": ViewStyle("Sigma", "The standard error of a raw cell.", colours=SEQUENTIAL, centred=False),
+    "enhancement": ViewStyle(
+        "Mean enhancement", "The gas above its background, wherever it came from.", "mmol m⁻²", 1e3
+    ),
+    "days": ViewStyle("Days observed", "Days on which the cell was used.", "days", 1, PALE, centred=False),
+    "inventory": ViewStyle("Inventory", "The inventory on this grid, with a scale of its own."),
+    "difference": ViewStyle("Emission − inventory", "Both are smoothed alike. Red is more than the inventory has."),
 }
 OF_EVERY_METHOD = ("enhancement", "days", "inventory")
 _LIKE_SMOOTHED = ("significant", "difference")  # these share its colour scale
 
 
 def methods_in(maps: xr.Dataset) -> list[str]:
-    """The one to show first comes first."""
+    """The methods whose maps a Dataset holds, with the one to show first at the front."""
     names = [str(name)[9:] for name in maps if str(name).startswith("emission_") and not str(name).endswith("_sigma")]
     return sorted(names, key=lambda name: (name != "robust", name != "e2", name))
 
@@ -54,22 +85,22 @@ def periods_in(maps: xr.Dataset) -> list[str]:
     return labels_of(np.atleast_1d(maps.time.values), maps.attrs.get("period", "all"))
 
 
-def looks_for(maps: xr.Dataset) -> dict[str, Look]:
-    """Those that these maps can give."""
-    lacking = ["inventory", "difference"] * ("inventory" not in maps)
-    lacking += ["significant"] * (f"smoothed_{methods_in(maps)[0]}_sigma" not in maps)
-    looks = {name: look for name, look in LOOKS.items() if name not in lacking}
+def views_for(maps: xr.Dataset) -> dict[str, ViewStyle]:
+    """The views that these maps can give."""
+    lacking = ["inventory", "difference"] if "inventory" not in maps else []
+    lacking += ["significant"] if f"smoothed_{methods_in(maps)[0]}_sigma" not in maps else []
+    styles = {name: style for name, style in VIEWS.items() if name not in lacking}
     if "enhancement_ppb" in maps and maps.attrs.get("gas") in ("ch4", "co"):
-        looks["enhancement"] = looks["enhancement"]._replace(units="ppb", scale=1)
-    return looks
+        styles["enhancement"] = styles["enhancement"]._replace(units="ppb", scale=1)
+    return styles
 
 
-def view_of(maps: xr.Dataset, view: str, method: str = "") -> np.ndarray:
-    """(lat, lon) in the look's units, from the maps of one period."""
-    look = looks_for(maps)[view]
+def view_values(maps: xr.Dataset, view: str, method: str = "") -> np.ndarray:
+    """One view as (lat, lon), in its own units, from the maps of one period."""
+    style = views_for(maps)[view]
     if view in OF_EVERY_METHOD:
-        return maps["enhancement_ppb" if look.units == "ppb" else view].values * look.scale
-    values = maps[f"emission_{method}" + "_sigma" * (view == "sigma")].values
+        return maps["enhancement_ppb" if style.units == "ppb" else view].values * style.scale
+    values = maps[f"emission_{method}" + ("_sigma" if view == "sigma" else "")].values
     if view == "difference":
         values = smoothed((values - maps.inventory.values)[None, None])[0, 0]
     elif view in ("smoothed", "significant"):
@@ -77,14 +108,15 @@ def view_of(maps: xr.Dataset, view: str, method: str = "") -> np.ndarray:
         values = maps[name].values if name in maps else smoothed(values[None, None])[0, 0]
     if view == "significant":
         values = values * (np.abs(values) > SIGNIFICANT * maps[f"smoothed_{method}_sigma"].values)
-    return values * look.scale
+    return values * style.scale
 
 
 def colour_limits(maps: xr.Dataset) -> dict[str, float]:
     """One for each view, over all periods, set by the first method. A period or two of noise may saturate."""
-    method, views = methods_in(maps)[0], [view for view in looks_for(maps) if view not in _LIKE_SMOOTHED]
+    method = methods_in(maps)[0]
+    views = [view for view in views_for(maps) if view not in _LIKE_SMOOTHED]
     periods = (maps.isel(time=n) for n in range(maps.sizes["time"]))
-    found = np.array([[colour_limit(view_of(one, view, method), np.nan) for view in views] for one in periods])
+    found = np.array([[colour_limit(view_values(one, view, method), np.nan) for view in views] for one in periods])
     limits = {
         view: float(np.quantile(known, 1 if view == "days" else 0.75)) if len(known := each[np.isfinite(each)]) else 1.0
         for view, each in zip(views, found.T)

@@ -42,6 +42,7 @@ def write_scene_orbits(scene: Scene, folder: Path, days: range, *, whole: bool =
 
 
 def name_of(swath: Swath) -> str:
+    """The operational file name of a swath's orbit, without its suffix."""
     moments = swath.crossing + np.array([-ORBIT_SECONDS / 2, ORBIT_SECONDS / 2, 2 * DAY])
     start, end, produced = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(each)) for each in moments)
     return f"S5P_OFFL_L2__CH4____{start}_{end}_{swath.orbit:05}_03_020400_{produced}"
@@ -51,8 +52,10 @@ def write_orbit(
     folder: Path, swath: Swath, fields: Mapping[str, np.ndarray], extras: Mapping[str, np.ndarray] | None = None
 ) -> Path:
     """Write (line, pixel) `fields`: xch4, qa (0 to 100), dry_pressure, altitude, albedo, u and v. NaN becomes fill."""
-    name, day = name_of(swath), int((swath.crossing - ORBIT_SECONDS / 2) // DAY)
-    (lon, lat), (lon_corners, lat_corners) = swath.centres(), swath.corners()
+    name = name_of(swath)
+    day = int((swath.crossing - ORBIT_SECONDS / 2) // DAY)
+    lon, lat = swath.centres()
+    lon_corners, lat_corners = swath.corners()
     retrieved = np.where(np.isnan(fields["xch4"]), np.nan, 1)
     subcolumn = retrieved * fields["dry_pressure"] / (GRAVITY * DRY_AIR_MOLAR_MASS * LAYERS)
     variables = {
@@ -117,7 +120,9 @@ def write_orbit(
 
 
 def _observed(scene: Scene, swath: Swath, grid: Grid, ground: Rasters, plume: np.ndarray) -> Rasters:
-    (lon, lat), seconds = swath.centres(), float(swath.seconds.mean())
+    """What the instrument would retrieve at each pixel of a swath, with its noise, stripes and quality."""
+    lon, lat = swath.centres()
+    seconds = float(swath.seconds.mean())
     row = np.clip((lat - grid.south) // RASTER, 0, grid.ny - 1).astype(int)
     col = np.clip((lon - grid.west) % 360 // RASTER, 0, grid.nx - 1).astype(int)
     u, v = scene.weather.wind(scene.weather.hour_of(np.array([seconds])).astype(int), grid.lon, grid.lat)
@@ -159,11 +164,12 @@ def scene_files(scene: Scene, folder: Path) -> list[Delayed]:
     return [
         engine.task(write, scene=scene, folder=folder.absolute() / name, days=run)
         for write, name, days in jobs
-        for run in engine.in_runs(days, DAYS_PER_FILE)
+        for run in engine.batched(days, DAYS_PER_FILE)
     ]
 
 
 def write_scene_winds(scene: Scene, folder: Path, days: range) -> None:
+    """One file of hourly 100 m winds at 0.25°, for some UTC days."""
     grid = Grid.covering(scene.domain, 0.25)
     lon, lat = grid.lon_edges, grid.lat_edges[::-1]
     seconds = np.arange(days.start * DAY, days.stop * DAY, HOUR)

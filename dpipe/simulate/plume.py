@@ -12,6 +12,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 @dataclass(frozen=True)
 class Plume:
+    """A steady point source in a uniform wind, which diffuses across the wind alone."""
+
     rate: float = 10.0  # kg s-1
     speed: float = 5.0  # m s-1
     diffusivity: float = 60.0  # m² s-1
@@ -47,7 +49,8 @@ class Plume:
         # Split where the edge crosses the axis, and integrate in √s: both put nodes where Φ changes fast.
         on_axis = np.clip(on_axis, np.minimum(start[0], end[0]), np.maximum(start[0], end[0]))
         roots = [np.sqrt(np.maximum(s, 0)) for s in (start[0], on_axis, end[0])]
-        spread, total = math.sqrt(2 * self.diffusivity / self.speed), np.zeros(slope.shape)
+        spread = math.sqrt(2 * self.diffusivity / self.speed)
+        total = np.zeros(slope.shape)
         for low, high in (roots[:2], roots[1:]):
             own = high != low
             half = (high - low)[own, None] / 2
@@ -60,5 +63,6 @@ class Plume:
 def advective_recovery(k_over_w: np.ndarray | float, radius: np.ndarray | float) -> np.ndarray:
     """The share of a plume's rate that its advective flux carries through a circle, in closed form."""
     nodes, weights = np.polynomial.legendre.leggauss(400)
-    angle, a = nodes * np.pi / 2, np.asarray(np.divide(radius, 4 * k_over_w))[..., None]
+    angle = nodes * np.pi / 2
+    a = np.asarray(np.divide(radius, 4 * k_over_w))[..., None]
     return (np.sqrt(a * np.cos(angle) / np.pi) * np.exp(-a * np.sin(angle) ** 2 / np.cos(angle))) @ weights * np.pi / 2

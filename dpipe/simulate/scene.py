@@ -1,7 +1,7 @@
 """A simulated basin: known sources under moving weather, over terrain, seen through cloud and noise.
 
-The defaults copy the gaps and the variability of a real year over Colorado. `dpipe study recovery` sets any cube's
-beside them.
+The defaults copy the gaps and the variability of a real year over Colorado. `dpipe study recovery` compares any cube's
+with them.
 """
 
 import math
@@ -37,6 +37,8 @@ Rasters = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Scene:
+    """One simulated record. The `seed` settles everything that is random in it."""
+
     seed: int = 0
     centre: tuple[float, float] = (-102.6, 31.8)  # degrees east and north
     start: str = "2021-01-01"
@@ -49,7 +51,7 @@ class Scene:
     albedo_bias: float = 0.0  # ppb for each standard deviation of albedo
     stripes: float = 0.0  # ppb between detector columns, anew each day
     drift: float = 5.0  # ppb in 1000 km: the background's slope, which changes with the weather
-    divergence: float = 0.0  # s-1: the wind's lasting divergence, beside its passing one
+    divergence: float = 0.0  # s-1: the wind's lasting divergence, on top of its passing one
     landscape: int | None = None  # a seed for the ground and the sources, to keep them while the weather changes
     structure: float = 9.0  # ppb of patterns 40 to 1500 km long, anew each day
     pattern: float = 0.0  # ppb of a bias 40 to 800 km long, which stays with the ground and follows nothing known
@@ -57,7 +59,7 @@ class Scene:
     rough: float = 0.0  # the share of the ground, the highest, that is never seen
     kernel: float = 1.0  # the retrieval's sensitivity to gas near the ground
     swing: float = 0.0  # the share by which emission is higher in January, and lower in July
-    summer_seen: float = 1.0  # how often June to August are seen, beside the other months
+    summer_seen: float = 1.0  # how often June to August are seen, relative to the other months
     daily_cycle: float = 0.0  # the share by which the wind is faster at night, and slower at the overpass
     wind_error: float = 0.0  # m s-1 of variation that the plume feels, and that the stored wind lacks
 
@@ -133,8 +135,11 @@ class Scene:
     def cube(self, resolution: float = 0.2) -> xr.Dataset:
         """The scene straight on the grid, with a cube's variables, as if its orbits had been ingested."""
         grid = Grid.covering(self.domain, resolution)
-        pixels, days = Grid.covering(grid.box, PIXEL), np.array(self.dates)
-        ground, random, overpasses = self.ground(pixels), self.random("pixels"), self.weather.overpass(days)
+        pixels = Grid.covering(grid.box, PIXEL)
+        days = np.array(self.dates)
+        ground = self.ground(pixels)
+        random = self.random("pixels")
+        overpasses = self.weather.overpass(days)
         track = np.round(np.arange(pixels.nx) + 0.2 * np.arange(pixels.ny)[:, None]).astype(int)
         names = ("weight", "xch4", "dry_pressure", "altitude", "albedo")
         sums = np.empty((self.days, len(names), *grid.shape))
@@ -142,7 +147,8 @@ class Scene:
             seen = ground | self.sky(pixels, seconds, ground, plume) | {"weight": np.ones(pixels.shape)}
             seen["xch4"] += random.normal(0, self.noise, pixels.shape)
             seen["xch4"] += random.normal(0, self.stripes, track.max() + 1)[track]
-            good, (north, east) = clear(seen["cloud"], random), random.uniform(-PIXEL / 2, PIXEL / 2, 2)
+            good = clear(seen["cloud"], random)
+            north, east = random.uniform(-PIXEL / 2, PIXEL / 2, 2)
             rows = _overlaps(grid.lat_edges, pixels.lat_edges + north)
             cols = _overlaps(grid.lon_edges, pixels.lon_edges + east)
             today[:] = rows @ np.array([good * seen[name] for name in names]) @ cols.T

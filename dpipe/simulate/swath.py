@@ -18,6 +18,8 @@ _KNOWN_ORBIT, _KNOWN_CROSSING = 12367, 1_583_202_488  # 2020-03-03 02:28:08 UTC
 
 @dataclass(frozen=True)
 class Swath:
+    """Some scanlines and ground pixels of one orbit."""
+
     orbit: int
     lines: range = range(SCANLINES)
     pixels: range = range(GROUND_PIXELS)
@@ -41,7 +43,8 @@ class Swath:
 
     def cut_to(self, box: Box) -> "Swath | None":
         """The lines and pixels that hold the box, as a subsetter would cut them."""
-        lines, pixels = np.arange(0, SCANLINES, 8), np.append(np.arange(0, GROUND_PIXELS, 5), GROUND_PIXELS)
+        lines = np.arange(0, SCANLINES, 8)
+        pixels = np.append(np.arange(0, GROUND_PIXELS, 5), GROUND_PIXELS)
         lon, lat = self._place(lines, pixels)
         line, pixel = np.nonzero(within(box, lon, lat))
         if not len(line):
@@ -55,8 +58,10 @@ class Swath:
         return self.crossing + (line - SCANLINES / 2) * SCANLINE_SECONDS
 
     def _place(self, line: np.ndarray, pixel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Longitude and latitude in degrees as (line, pixel), at fractional numbers of scanline and ground pixel."""
         seconds = self._time(line)[:, None]
-        phase, tilt = 2 * np.pi * (seconds - self.crossing) / ORBIT_SECONDS, math.radians(INCLINATION)
+        phase = 2 * np.pi * (seconds - self.crossing) / ORBIT_SECONDS
+        tilt = math.radians(INCLINATION)
         view = np.radians(HALF_VIEW * (1 - 2 * pixel / GROUND_PIXELS))
         aside = np.arcsin((1 + ALTITUDE / EARTH_RADIUS) * np.sin(view)) - view  # the angle at the Earth's centre
         x, ahead = np.cos(phase) * np.cos(aside), np.sin(phase) * np.cos(aside)

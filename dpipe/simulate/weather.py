@@ -26,13 +26,15 @@ SERIES = (
 
 @dataclass(frozen=True)
 class Weather:
+    """A wind that is linear in space round a centre, and random in time with the given statistics."""
+
     seed: int
     centre: tuple[float, float]  # degrees east and north
     dates: range
     mean: tuple[float, float] = (2.0, 1.5)  # m s-1
     covariance: tuple[float, float, float] = (12.25, 0.0, 12.25)  # uu, uv and vv, in m² s-2
     persistence: float = 0.64  # the wind's correlation from one day to the next
-    divergence: float = 0.0  # s-1 that lasts, beside what passes
+    divergence: float = 0.0  # s-1 that lasts, on top of what passes
     daily_cycle: float = 0.0  # the share by which the wind is faster at night, and slower at the overpass
     error: float = 0.0  # m s-1 of variation that plumes feel, and that the stored wind lacks
 

@@ -24,6 +24,8 @@ _S5P_FOLDERS = {"ch4": "L2__CH4___", "no2": "L2__NO2___", "co": "L2__CO____"}
 
 @dataclass(frozen=True)
 class Archive:
+    """A public archive of orbits or winds (its `role`): where it is, how it is laid out, and what it allows."""
+
     role: str
     root: str
     endpoint: str = ""  # of its S3 server, which no setting for the user's own store may replace
@@ -80,6 +82,8 @@ ARCHIVES = {
 
 @dataclass(frozen=True)
 class Source:
+    """One value of --orbits or --winds: a file, folder, glob or URL, or an archive."""
+
     location: Location
     archive_name: str | None = None
 
@@ -89,7 +93,8 @@ class Source:
 
         An archive's mirror and keys may also be given as DPIPE_<NAME>_ROOT, _ENDPOINT, _KEY and _SECRET.
         """
-        options, text = options_for(role, storage_options), os.fspath(spec)
+        options = options_for(role, storage_options)
+        text = os.fspath(spec)
         name, _, root = text.partition("=")
         names = [key for key, archive in ARCHIVES.items() if archive.role == role]
         if name in names and not os.path.exists(text):
@@ -157,6 +162,7 @@ def _today() -> int:
 
 
 def _archive_location(name: str, root: str, options: Mapping[str, Any]) -> Location:
+    """Where an archive is, with its keys and endpoint. The user's options override the environment's."""
     archive = ARCHIVES[name]
     environment = {part: os.environ.get(f"DPIPE_{name.upper()}_{part.upper()}") for part in _ENVIRONMENT}
     root = root or environment["root"] or archive.root

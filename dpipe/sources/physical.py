@@ -43,6 +43,8 @@ _GAS_NAMES = {
 
 
 class Described(Protocol):
+    """A variable of any kind of file, as far as its name and attributes."""
+
     name: str
 
     def attribute(self, name: str, default: str) -> object: ...

@@ -13,10 +13,8 @@ from dpipe.errors import InputError, listing
 from dpipe.regions.outlines import as_file, is_in_memory, names_of, read_points
 from dpipe.sources.files.search import TABLE_SUFFIXES, find_files
 from dpipe.sources.tables.delimited import NoHeader
-from dpipe.sources.tables.faults import Faults, check_degrees, drop_misplaced
-from dpipe.sources.tables.numbers import decimal_mark, numbers
 from dpipe.sources.tables.opening import opened_table
-from dpipe.sources.tables.table import Column, Table
+from dpipe.sources.tables.table import BadRows, Column, Table, check_degrees, decimal_mark, drop_misplaced, numbers
 from dpipe.storage import Location
 
 _THINGS = ("site", "source", "facility", "plant", "mine", "well", "plume", "asset", "station", "location", "point")
@@ -34,6 +32,8 @@ NAMES = [*_headings("name"), *_THINGS[:3], *_headings("identifier", "id", "label
 
 
 class Site(NamedTuple):
+    """A named place, such as a facility."""
+
     name: str
     lon: float  # degrees east, from −180 to 180
     lat: float
@@ -47,7 +47,7 @@ def parse_place(place: str | Sequence[float]) -> Site:
     except ValueError:
         raise InputError(f"A place is two numbers, LON,LAT, such as -103.5,31.8, not '{text}'.") from None
     if not (abs(lat) <= 90 and abs(lon) <= 360):
-        swapped = f" Did you mean {lat:g},{lon:g}?" * (abs(lon) <= 90 and abs(lat) <= 360)
+        swapped = f" Did you mean {lat:g},{lon:g}?" if abs(lon) <= 90 and abs(lat) <= 360 else ""
         raise InputError(f"The place {text} is off the globe. The order is LON,LAT, with LAT within ±90.{swapped}")
     return _site(f"{abs(lat):g}{'NS'[lat < 0]} {abs(_wrapped(lon)):g}{'EW'[_wrapped(lon) < 0]}", lon, lat)
 
@@ -82,25 +82,29 @@ def _is_vector(path: Path) -> bool:
 
 
 def _from_table(table: Table) -> list[Site]:
+    """A site for each row. One without a name is numbered."""
     lat, lon, label = (table.find(names) for names in (LATITUDES, LONGITUDES, NAMES))
     if not (lat and lon):
         headings = listing((each.heading for each in table.columns), 12)
         raise InputError(f"it has no coordinates. It needs columns such as lat and lon, and has {headings}")
     check_degrees(lat)
     check_degrees(lon)
-    mark, faults, sites = decimal_mark([table.sample(lat), table.sample(lon)]), Faults(table.row_word), list[Site]()
+    mark = decimal_mark([table.sample(lat), table.sample(lon)])
+    bad_rows = BadRows(table.row_word)
+    sites = list[Site]()
     label = label or _first_of_words(table, mark)
     for piece in table.pieces([lat, lon, *filter(None, [label])]):
-        keep, ((north, bad_lat), (east, bad_lon)) = faults.begin(piece), (numbers(piece[c], mark) for c in (lat, lon))
-        faults.drop(keep, bad_lat | bad_lon, "a latitude or longitude that is not in decimal degrees")
-        drop_misplaced(faults, keep, north[:, None], east[:, None])
+        keep = bad_rows.begin(piece)
+        ((north, bad_lat), (east, bad_lon)) = (numbers(piece[c], mark) for c in (lat, lon))
+        bad_rows.drop(keep, bad_lat | bad_lon, "a latitude or longitude that is not in decimal degrees")
+        drop_misplaced(bad_rows, keep, north[:, None], east[:, None])
         names = piece[label].cast(pa.string()).to_pylist() if label else [""] * len(keep)
         sites += [
             _site(name or f"site {n}", *at) for n, (name, *at) in enumerate(zip(names, east, north), len(sites) + 1)
         ]
-    if faults.count:
+    if bad_rows.count:
         swapped = all(abs(each.lon) <= 90 for each in sites) and any(abs(each.lat) > 90 for each in sites)
-        raise InputError(f"{'its latitudes and longitudes seem to be swapped:' if swapped else 'it has'} {faults}")
+        raise InputError(f"{'its latitudes and longitudes seem to be swapped:' if swapped else 'it has'} {bad_rows}")
     if not sites:
         raise InputError("it has no rows")
     return sites

@@ -84,6 +84,7 @@ def to_seconds(values: np.ndarray, units: str, name: str, calendar: str = "") ->
 
 @lru_cache(maxsize=1024)
 def _factor(units: str, to: str) -> float | None:
+    """What turns `units` into the working unit `to`, or None if they are of another quantity or cannot be read."""
     text = unicodedata.normalize("NFKC", units).replace("−", "-").strip()
     text = _WHOLE_SPELLINGS.get(to, {}).get(text.casefold(), text)
     if len(text) > 200 or (to == "ppb" and re.fullmatch(r"1?|.*(g\b|g-|%|percent).*", text)):
@@ -113,7 +114,8 @@ def _terms(text: str) -> Iterator[Any]:
     while position < len(text):
         if not (token := _TOKEN.match(text, position)):
             raise ValueError(text)
-        position, sign = token.end(), -signs[-1] if divides else signs[-1]
+        position = token.end()
+        sign = -signs[-1] if divides else signs[-1]
         if token["mark"] == "/" or token["word"] == "per":
             divides = True
         elif token["mark"] == ")":

@@ -8,7 +8,11 @@ from pathlib import Path
 
 
 def write_whole(path: Path, data: bytes, *, only_new: bool, durable: bool) -> None:
-    """If `durable`, the data reaches the disk before its name does, and the name before this returns."""
+    """Write a file under another name and then rename it, so that a reader sees all of it or none.
+
+    With `only_new`, an existing file raises FileExistsError. If `durable`, the data reaches the disk before its name
+    does, and the name before this returns.
+    """
     new_folders = list(takewhile(lambda folder: not folder.exists(), path.parents))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
@@ -22,8 +26,9 @@ def write_whole(path: Path, data: bytes, *, only_new: bool, durable: bool) -> No
             draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-    for changed in (path, *new_folders) if durable else ():
-        sync(changed.parent)
+    if durable:
+        for changed in (path, *new_folders):
+            sync(changed.parent)
 
 
 def sync(path: Path) -> None:

@@ -50,6 +50,7 @@ class Location:
 
     @classmethod
     def of(cls, place: "str | os.PathLike[str] | Location", options: Mapping[str, Any] | None = None) -> "Location":
+        """From a path or URL as a user gave it. Options from this process's environment are added."""
         if isinstance(place, Location):
             return place
         url = os.fspath(place).removeprefix("file://")

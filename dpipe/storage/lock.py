@@ -27,6 +27,8 @@ RENEWAL = 15
 
 @dataclass(frozen=True)
 class Lock:
+    """A held lock: the file `number` in a folder of locks. `after_crash` says that a dead writer's was found there."""
+
     folder: Location
     number: int
     token: str
@@ -77,6 +79,7 @@ def current_writer(folder: Location) -> str | None:
 
 
 def _acquire(place: Location, folder: Location, holder: dict[str, Any]) -> Lock:
+    """Create the next lock file, and keep it unless a living writer has one too."""
     for _ in range(5):
         others = _holders(folder)
         if living := [each for each in others.values() if _is_alive(each)]:
@@ -122,6 +125,7 @@ def _holders(folder: Location) -> dict[int, dict[str, Any]]:
 
 
 def _this_process() -> dict[str, Any]:
+    """What another writer needs, to tell whether this one is still alive."""
     # Containers can share a host's name, but not its view of processes.
     namespace = Path("/proc/self/ns/pid")
     machine = f"{socket.gethostname()} {os.readlink(namespace) if namespace.is_symlink() else ''}"
@@ -134,6 +138,7 @@ def _this_process() -> dict[str, Any]:
 
 
 def _is_alive(holder: dict[str, Any]) -> bool:
+    """By its process if that is on this machine, and otherwise by its lease."""
     leased = bool(time.time() - holder["renewed"] < LEASE)
     if holder.get("machine") != _this_process()["machine"]:
         return leased

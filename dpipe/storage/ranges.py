@@ -53,5 +53,7 @@ class RangeReader(io.RawIOBase):
     def _fetch(self, first: int, stop: int) -> None:
         data = self.fetch(first * self.page, min(stop * self.page, self.size))
         if len(data) == self.size:  # a server that ignores ranges sends it all, and would do so again
-            first, stop, self.is_whole = 0, (self.size - 1) // self.page + 1, True
+            first = 0
+            stop = (self.size - 1) // self.page + 1
+            self.is_whole = True
         self.pages |= {n: data[(n - first) * self.page : (n - first + 1) * self.page] for n in range(first, stop)}

@@ -22,7 +22,10 @@ _PLAN, _LINKED, _POINTER, _OLD = (f"{WORK}/{name}" for name in ("switch.json", "
 
 
 def switch(folder: Location, staged: str, old: Sequence[str], new: Sequence[str]) -> None:
-    """Names are relative to the folder and to `staged`. The last of `new` is the first to go and the last to come."""
+    """Replace the files `old` in a folder by the files `new` in its subfolder `staged`.
+
+    Names are relative to those two. The last of `new` is the first to go and the last to come.
+    """
     try:
         if folder.is_local:
             for name in new:
@@ -110,6 +113,7 @@ def _remove(folder: Location, names: list[str]) -> None:
 
 
 def _bring(staged: Location, folder: Location, names: list[str]) -> None:
+    """Move staged files into the folder, or on an object store copy them."""
     if folder.is_local:
         for name in (name for name in names if Path(staged.url, name).exists()):
             Path(folder.url, name).parent.mkdir(parents=True, exist_ok=True)

@@ -11,12 +11,12 @@ from dpipe import engine
 from dpipe.analysis.estimate import EstimatePlan
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.tables.zones import areas_inside
+from dpipe.analysis.tables.budgets import areas_inside
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.kernels.sums import correlation, moments
 from dpipe.regions.region import read_zones
 from dpipe.report.figures import draw_map
-from dpipe.report.views import colour_limit, view_of
+from dpipe.report.views import colour_limit, view_values
 from dpipe.studies.output import Study
 
 STRONGEST_DIFFUSION = 400.0  # m² s-1
@@ -36,6 +36,7 @@ _SHOWN = ("e2_order4", "e1_order4", "e2_order2", "e1_order2", "e2_minus_e1_share
 
 
 def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, background: str = "low") -> pd.DataFrame:
+    """Write `basin.csv` and the two figures. Returns the region's own rows, turned for printing."""
     yearly = AnalysisOptions(period="year", background=background)
     variants = {
         "order4": yearly,
@@ -101,5 +102,5 @@ def _figures(study: Study, maps: xr.Dataset, r: float) -> None:
     figure = Figure(figsize=(12, 5.4), layout="constrained")
     figure.suptitle(f"Emission over the whole record. Inside the outline, the maps correlate with r = {r:.2f}.")
     for axes, method in zip(figure.subplots(1, 2), ("e1", "e2")):
-        draw_map(axes, maps, "raw", method, method.upper(), (None, colour_limit(view_of(maps, "raw", "e2"))))
+        draw_map(axes, maps, "raw", method, method.upper(), (None, colour_limit(view_values(maps, "raw", "e2"))))
     study.figure("basin_fig10", figure)

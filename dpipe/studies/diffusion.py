@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.scenes.scene import scene_emission
+from dpipe.analysis.scenes import scene_emission
 from dpipe.report.views import SEQUENTIAL
 from dpipe.simulate.plume import Plume, advective_recovery
 from dpipe.studies.output import Study, panels, show_column, show_emission
@@ -16,8 +16,10 @@ PIXEL_SIZE, CELLS = 5.0, 411  # the smallest radius spans ten cells
 
 
 def run(study: Study) -> pd.DataFrame:
+    """Write the figures and `diffusion.csv`. Returns the corners and the middle of that table."""
     plume = Plume()
-    column, name = plume.scene(), f"a   Q = {plume.rate:g} kg s⁻¹, K/w = {plume.diffusivity / plume.speed:g} m"
+    column = plume.scene()
+    name = f"a   Q = {plume.rate:g} kg s⁻¹, K/w = {plume.diffusivity / plume.speed:g} m"
     views = {
         "fig2": ("Advective flux alone misplaces and loses emission", [(500, 0.0)]),
         "fig3": ("A wider circle loses less", [(250, 0.0), (500, 0.0)]),
@@ -40,6 +42,7 @@ def run(study: Study) -> pd.DataFrame:
 
 
 def recoveries(k_over_w: float) -> pd.DataFrame:
+    """The share of one plume's rate that is recovered within each radius, with and without the diffusive term."""
     plume = Plume(diffusivity=k_over_w * Plume.speed)
     column = plume.scene(CELLS, PIXEL_SIZE)
 

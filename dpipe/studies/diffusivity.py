@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.scenes.diffusivity import Diffusivity, estimate_diffusivity
+from dpipe.analysis.scenes import Diffusivity, estimate_diffusivity
 from dpipe.simulate.plume import Plume
 from dpipe.studies.output import SEED, Study
 
@@ -16,6 +16,7 @@ CELLS, SOURCE = 101, (-790.0, -430.0)
 
 
 def run(study: Study, trials: int = 20) -> pd.DataFrame:
+    """Write and return the table of recovered K, and draw it."""
     tasks = [
         engine.task(ensemble, k=k, case=case, trials=1 if case == "clean" else trials)
         for case in CASES
@@ -28,8 +29,10 @@ def run(study: Study, trials: int = 20) -> pd.DataFrame:
 
 
 def measured(k: float, case: str, trials: int) -> list[Diffusivity]:
+    """K as it is found in each of several noisy scenes of one plume."""
     plume = Plume(diffusivity=k, angle=30, source=SOURCE)
-    column, (noise, masked) = plume.scene(CELLS), CASES[case]
+    column = plume.scene(CELLS)
+    noise, masked = CASES[case]
     mid_range_peak = plume.rate / np.sqrt(4 * np.pi * plume.speed * k * 1000)  # 1 km along the 2 km in view
     random = np.random.default_rng([SEED, int(k)])
     scenes = (
@@ -40,6 +43,7 @@ def measured(k: float, case: str, trials: int) -> list[Diffusivity]:
 
 
 def ensemble(k: float, case: str, trials: int) -> dict[str, object]:
+    """One row of the table."""
     found = pd.DataFrame([each[:2] for each in measured(k, case, trials)], columns=["k", "sigma"])
     return {
         "case": case,

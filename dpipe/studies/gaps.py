@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from dpipe import engine
-from dpipe.analysis.scenes.scene import disc_area, scene_emission
+from dpipe.analysis.scenes import disc_area, scene_emission
 from dpipe.kernels.stencils import FOURTH_ORDER, net_outflow
 from dpipe.report.views import METHOD_COLOURS
 from dpipe.simulate.plume import Plume
@@ -25,6 +25,7 @@ VARIED_PLUMES = 120  # from which each trial draws its days
 
 
 def run(study: Study, trials: int = 200) -> pd.DataFrame:
+    """Write the figures and `gaps.csv`. Returns its rows for no mask and for half masked."""
     cases = itertools.product(("static", "varying"), ("random", "clustered"), FRACTIONS)
     tasks = [engine.task(ensemble, plumes=p, masking=m, fraction=f, trials=trials) for p, m, f in cases]
     table = pd.concat(engine.compute("Masking plumes", tasks), ignore_index=True)
@@ -39,9 +40,10 @@ def run(study: Study, trials: int = 200) -> pd.DataFrame:
 
 
 def ensemble(plumes: str, masking: str, fraction: float, trials: int) -> pd.DataFrame:
-    """Shares of the true rate. `scaled` is the total divided by the share of the disc that has an estimate."""
+    """The shares of the true rate that E1 and E2 recover. `scaled` is divided by the share of the disc estimated."""
     random = np.random.default_rng([SEED, round(100 * fraction), *f"{plumes} {masking}".encode()])
-    inside, rows = disc_area(PLUME.scene(), (0, 0), RADIUS), []
+    inside = disc_area(PLUME.scene(), (0, 0), RADIUS)
+    rows = []
     for _ in range(trials):
         truth, fields = emission_fields(plumes, masking, fraction, random)
         for method, field in fields.items():
@@ -98,6 +100,7 @@ def _time_mean(days: np.ndarray) -> np.ndarray:
 
 
 def _one_scene() -> Figure:
+    """Fig. 6: one plume with a tenth of its pixels masked."""
     column = PLUME.scene()
     masked = column.where(~mask(column.shape, "random", 0.1, np.random.default_rng(SEED)))
     whole, result = (scene_emission(each, PLUME.wind, radius=RADIUS) for each in (column, masked))
@@ -110,7 +113,9 @@ def _one_scene() -> Figure:
 
 
 def _time_means(plumes: str, masking: str, fraction: float) -> Figure:
-    random, column = np.random.default_rng(SEED), PLUME.scene()
+    """Fig. 7: E1's and E2's maps of thirty masked days."""
+    random = np.random.default_rng(SEED)
+    column = PLUME.scene()
     truth, fields = emission_fields(plumes, masking, fraction, random)
     figure, axes = panels(3, f"{DAYS} {plumes} plumes of {truth:.1f} kg s⁻¹, {fraction:.0%} masked, {masking}")
     show_column(
@@ -139,6 +144,7 @@ def _noisy_scene() -> Figure:
 
 
 def _curves(table: pd.DataFrame) -> Figure:
+    """Fig. 8: the rate that is recovered, against the share that is masked."""
     figure = Figure(figsize=(9, 6.8), layout="constrained")
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, ((masking, plumes), case) in zip(grid.flat, table.groupby(["masking", "plumes"], sort=False)):

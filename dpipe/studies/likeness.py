@@ -23,7 +23,8 @@ def compare(study: Study, observations: Observations) -> None:
     """The scene takes only two things from the cube: the share of cells seen on a day, and the share never seen."""
     if "dry_pressure" not in observations.arrays:
         return  # the simulator makes methane mixing ratios alone
-    (west, south, east, north), own = observations.grid.box, statistics(observations)
+    west, south, east, north = observations.grid.box
+    own = statistics(observations)
     scene = Scene(centre=((west + east) / 2, (south + north) / 2), start=iso(observations.days[0]), days=SIMULATED_DAYS)
     rough = min(own["cells never seen"], 0.9)
     scene = replace(scene, emission=0, rough=rough, coverage=min(own["cells seen on a day"] / (1 - rough), 0.99))
@@ -40,7 +41,8 @@ def statistics(observations: Observations) -> dict[str, float]:
     """
     departures = observations.arrays["value"] - _mean(observations.arrays["value"], (1, 2))
     value = departures - _mean(departures, (0,))
-    seen, weight = da.isfinite(value), observations.arrays.get("weight", da.ones_like(value))
+    seen = da.isfinite(value)
+    weight = observations.arrays.get("weight", da.ones_like(value))
     lazy = {
         "cells seen on a day": seen.mean(),
         "area seen on a day": da.where(seen, da.minimum(weight, 1), 0).mean(),
@@ -61,12 +63,13 @@ def _mean(values: da.Array, axes: tuple[int, ...]) -> da.Array:
     return da.nansum(values, axis=axes, keepdims=True, dtype=float) / da.maximum(count, 1)
 
 
-def _figure(table: pd.DataFrame, records: dict[str, Observations]) -> Figure:
+def _figure(table: pd.DataFrame, cubes: dict[str, Observations]) -> Figure:
     figure = Figure(figsize=(12, 7), layout="constrained")
-    figure.suptitle("The cube beside the simulator")
+    figure.suptitle("The cube against the simulator")
     panels = figure.subplots(2, 3)
-    for (day_axes, count_axes), (name, observations) in zip(panels[:, :2], records.items()):
-        value, grid = observations.arrays["value"], observations.grid
+    for (day_axes, count_axes), (name, observations) in zip(panels[:, :2], cubes.items()):
+        value = observations.arrays["value"]
+        grid = observations.grid
         seen = da.isfinite(value)
         daily, share = engine.compute("", [seen.sum(axis=(1, 2)), seen.mean(axis=0)])
         day = np.argsort(daily)[int(0.9 * len(daily))]

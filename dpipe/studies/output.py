@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
+from dpipe.report.exports import csv
 from dpipe.report.figures import png
 from dpipe.report.folder import Draft
-from dpipe.report.tables import csv
 from dpipe.report.views import DIVERGING, SEQUENTIAL
 
 SEED = 2023
@@ -24,6 +24,8 @@ EMISSION_LABEL = "Emission (g m⁻² s⁻¹), log scale beyond ±0.01"
 
 @dataclass(frozen=True)
 class Study:
+    """Takes a study's tables and figures, which replace its earlier ones once it has ended."""
+
     draft: Draft
 
     def table(self, name: str, table: pd.DataFrame) -> None:
@@ -34,12 +36,14 @@ class Study:
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+    """A figure with a row of so many panels."""
     figure = Figure(figsize=(3.7 * count + 0.3, 5), layout="constrained")
     figure.suptitle(f"{title} (simulated)")
     return figure, list(np.atleast_1d(figure.subplots(1, count)))
 
 
 def show_column(axes: Axes, column: xr.DataArray, title: str, most: float) -> None:
+    """Draw a column in kg m-2, with `most` at the top of its colours."""
     norm = Normalize(0, 1000 * most)
     _label(
         axes,
@@ -51,6 +55,7 @@ def show_column(axes: Axes, column: xr.DataArray, title: str, most: float) -> No
 
 
 def show_emission(axes: Axes, field: xr.DataArray, title: str, radius: float) -> None:
+    """Draw an emission field in kg m-2 s-1, and the circle of `radius` m within which it is summed."""
     mesh = axes.pcolormesh(field.x, field.y, 1000 * field, cmap=DIVERGING, norm=SymLogNorm(0.01, vmin=-10, vmax=10))
     axes.add_patch(Circle((0, 0), radius, fill=False, color="black", linestyle="--", linewidth=0.9))
     _label(axes, mesh, title, EMISSION_LABEL, ticks=[-10, -0.1, 0, 0.1, 10], format="%g", extend="both")

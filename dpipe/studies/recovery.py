@@ -41,6 +41,8 @@ DETECTED = 0.9  # the share of weathers in which an emission at the detection li
 
 @dataclass(frozen=True)
 class Experiment:
+    """A cube's observations round a region, and the emission and the kind of weather that are added to them."""
+
     observations: Observations  # the region and its margin
     region: Region
     wind: dict[str, Any]  # the `Weather`'s statistics
@@ -61,7 +63,8 @@ class Experiment:
 
     def cube(self, seed: int, added: bool) -> xr.Dataset:
         """Lazily: the record with one weather's winds, and with the plume that they would carry if it is `added`."""
-        observations, arrays = self.observations, dict(self.observations.arrays)
+        observations = self.observations
+        arrays = dict(self.observations.arrays)
         weather = Weather(seed, self.centre, range(observations.days[0], observations.days[-1] + 1), **self.wind)
         simulate = partial(_simulated, weather, self.sources(seed) * (1, 1, added, 1), observations.grid)
         days = da.from_array(observations.days, arrays["value"].chunks[0:1])
@@ -95,6 +98,7 @@ def run(
     study: Study, cube: xr.Dataset, region: str, scenes: int = 40, emission: float = 3.0, weather: str = "cube",
     first_seed: int = REPORTED_SEEDS,
 ) -> pd.DataFrame:  # fmt: skip
+    """Run every method under each of `scenes` weathers, write the tables and figures, and return the summary."""
     experiment = prepare(cube, region, emission)
     if choose("weather", weather, ("cube", "simulator")) == "simulator":
         experiment = replace(experiment, wind={})
@@ -109,6 +113,7 @@ def run(
 
 
 def prepare(cube: xr.Dataset, region: str, emission: float) -> Experiment:
+    """Check that the cube and the region suit the study, and measure the cube's winds."""
     if not 0 < emission < np.inf:
         raise InputError(f"--emission must be above zero, not {emission}. The study also runs with nothing added.")
     area = parse_region(region)
@@ -128,12 +133,15 @@ def wind_statistics(observations: Observations) -> dict[str, Any]:
     seen = da.isfinite(observations.arrays["value"] + observations.arrays["u"] + observations.arrays["v"])
     sums = [da.where(seen, each, 0).sum(axis=(1, 2), dtype=float) for each in (1, *map(observations.arrays.get, "uv"))]
     count, *totals = engine.compute("Reading the winds", sums)
-    days, wind = observations.days[count > 0], np.array(totals)[:, count > 0] / count[count > 0]
+    days = observations.days[count > 0]
+    wind = np.array(totals)[:, count > 0] / count[count > 0]
     if len(days) < FEWEST_DAYS:
         raise InputError(f"The study needs {FEWEST_DAYS} days of data in the region, and the cube has {len(days)}.")
-    mean, (uu, uv, _, vv) = wind.mean(axis=1), np.cov(wind).ravel().tolist()
+    mean = wind.mean(axis=1)
+    uu, uv, _, vv = np.cov(wind).ravel().tolist()
     statistics = {"mean": tuple(mean.tolist()), "covariance": (uu, uv, vv)}
-    anomaly, first = wind - mean[:, None], np.flatnonzero(np.diff(days) == 1)
+    anomaly = wind - mean[:, None]
+    first = np.flatnonzero(np.diff(days) == 1)
     if len(first) < FEWEST_PAIRS or not uu + vv:
         return statistics
     return statistics | {
@@ -158,7 +166,7 @@ def trial(experiment: Experiment, seed: int) -> list[dict[str, Any]]:
 
 
 def summarise(trials: pd.DataFrame) -> pd.DataFrame:
-    """In Tg yr-1. A weather that gives no interval counts as one whose interval fails."""
+    """Each method's bias, scatter and calibration in Tg yr-1. A weather without an interval counts as a miss."""
     rows = []
     for (method, truth), own in trials.groupby(["method", "truth"], sort=False):
         scatter = own.tg_per_year.std()
@@ -206,7 +214,8 @@ def _figure(trials: pd.DataFrame, experiment: Experiment) -> Figure:
         row[0].set_ylabel(f"Tg/yr, with {truth:g} added")
         for axes, method in zip(row, METHODS):
             own = trials[(trials.method == method) & (trials.truth == truth)].sort_values("tg_per_year")
-            rank, colour = np.arange(len(own)) + 1, METHOD_COLOURS[method]
+            rank = np.arange(len(own)) + 1
+            colour = METHOD_COLOURS[method]
             axes.vlines(rank, own.low, own.high, color=colour, alpha=0.35)
             axes.plot(rank, own.tg_per_year, ".", color=colour)
             axes.axhline(truth, color="0.3", linewidth=0.8)

@@ -68,7 +68,10 @@ OPTIONS = {"background all": AnalysisOptions(background="all"), "by month": Anal
 
 
 def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
-    """Fewer scenes go through orbit files, which takes some thirty times as long."""
+    """Run each scenario's scenes, write the tables and the figure, and return the main columns of the summary.
+
+    Fewer scenes go through orbit files, which takes some thirty times as long.
+    """
     tasks = [
         engine.task(trial, scenario=name, seed=first_seed + number)
         for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
@@ -78,6 +81,8 @@ def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed
     summary = trials.groupby(["scenario", "method"], sort=False).apply(_summary).reset_index().astype({"scenes": int})
     study.table("validation_scenes", trials)
     study.table("validation", summary)
+    if len(differences := files_less_grid(trials)):
+        study.table("validation_files", differences)
     study.figure("validation", _figure(summary))
     return summary[["scenario", "method", "scenes", "bias", "sigma_over_scatter", "interval_coverage", "source_found"]]
 
@@ -125,10 +130,24 @@ def through_files(scene: Scene, folder: Path) -> xr.Dataset:
     return open_cube(folder / "cube.zarr")
 
 
+def files_less_grid(trials: pd.DataFrame) -> pd.DataFrame:
+    """How much each method's budget changes when a scene goes through files, as a share of the true emission.
+
+    Only the scenes that were also made straight on the grid count. `error` is the standard error of the mean.
+    """
+    is_files = trials.scenario.str.endswith(THROUGH_FILES)
+    files = trials[is_files].assign(scenario=trials.scenario[is_files].str.removesuffix(THROUGH_FILES))
+    pairs = files.merge(trials[~is_files], on=["scenario", "seed", "method"], suffixes=("", "_grid"))
+    change = ((pairs.tg_per_year - pairs.tg_per_year_grid) / pairs.truth).groupby(pairs.method, sort=False)
+    return change.agg(scenes="count", difference="mean", error="sem").reset_index()
+
+
 def _summary(trials: pd.DataFrame) -> pd.Series:
     """`scatter` is from year to year over one landscape, and `spread` is over all scenes."""
-    truth, single = trials.truth.iloc[0], "one source" in trials.name[0]
-    landscapes, sigma = trials.groupby("landscape").tg_per_year, np.sqrt((trials.sigma**2).mean())
+    truth = trials.truth.iloc[0]
+    single = "one source" in trials.name[0]
+    landscapes = trials.groupby("landscape").tg_per_year
+    sigma = np.sqrt((trials.sigma**2).mean())
     squares = ((trials.tg_per_year - landscapes.transform("mean")) ** 2).sum()
     scatter = np.sqrt(squares / (len(trials) - len(landscapes)))
     return pd.Series(
@@ -173,7 +192,7 @@ def _figure(summary: pd.DataFrame) -> Figure:
     labels = (
         "Mean bias (%), ± 2 standard errors",
         "Jackknife sigma ÷ true scatter",
-        "95% intervals that hold the truth (%)",
+        "95% intervals that contain the true value (%)",
     )
     for axes, ideal, label in zip((bias, calibration, coverage), (0, 1, 95), labels):
         axes.axvline(ideal, color="0.3", linewidth=0.8)

@@ -12,7 +12,7 @@ from dpipe.analysis.options import AnalysisOptions
 from dpipe.dates import DateRange
 from dpipe.grid import Box, Grid
 from dpipe.simulate.scene import Scene
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from tests import reference
 from tests.builders import cut_small, noisy_cube
 from tests.regions.test_regions import collection

@@ -112,9 +112,11 @@ def test_a_sparse_chunk_is_cut_joined_and_sent_like_the_array_that_it_stands_for
 @pytest.mark.parametrize("bands", [(20,), (7, 13), (1, 8, 2, 9)])
 def test_a_margin_comes_through_any_rechunk_with_each_cell_once(bands):
     field = noisy_cube(days=8, ny=20, seen=0.3).xch4.values
-    cells = observed_cells({"value": da.from_array(field)}, None, tiles.spans((3, 5)), tiles.spans((6, 4, 10)), True)
-    moved = tiles.rechunked(tiles.with_margin(cells, 3), [range(8)], tiles.spans(bands))
-    for band, chunk in zip(tiles.spans(bands), dask.compute(*moved.to_delayed().flat), strict=True):
+    cells = observed_cells(
+        {"value": da.from_array(field)}, None, tiles.chunk_ranges((3, 5)), tiles.chunk_ranges((6, 4, 10)), True
+    )
+    moved = tiles.rechunked(tiles.with_margin(cells, 3), [range(8)], tiles.chunk_ranges(bands))
+    for band, chunk in zip(tiles.chunk_ranges(bands), dask.compute(*moved.to_delayed().flat), strict=True):
         rows = joined(chunk.tables("observed", range(20)))["row"]
         near = (np.arange(20) >= band.start - 3) & (np.arange(20) < band.stop + 3)
         np.testing.assert_array_equal(np.bincount(rows, minlength=20), np.isfinite(field).sum((0, 2)) * near)
@@ -149,5 +151,5 @@ def test_a_plain_dask_worker_reuses_its_memory_once_it_has_run_dpipe():
 
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         before = client.submit(page_faults, pure=False).result()
-        client.submit(engine.in_runs, [1], 1).result()
+        client.submit(engine.batched, [1], 1).result()
         assert client.submit(page_faults, pure=False).result() < before / 10

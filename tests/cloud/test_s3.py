@@ -11,9 +11,9 @@ import xarray as xr
 
 import dpipe
 from dpipe import cli
+from dpipe.cli.inspect import describe
 from dpipe.simulate.files import write_scene_orbits, write_scene_winds
 from dpipe.simulate.scene import Scene
-from dpipe.sources.describe import describe
 from dpipe.sources.files.search import find_files
 from dpipe.storage import Location, retry
 from scripts.kill_trials import assert_days_are_whole

@@ -66,7 +66,7 @@ def test_an_archives_few_connections_hold_across_batches_that_overlap(client):
         time.sleep(0.1)
         return start, time.time()
 
-    lanes, started = engine.Lanes(2), []
+    lanes, started = engine.ConnectionLimit(2), []
     with client.as_current():
         for _ in range(3):
             tasks = [lanes.task(read) for _ in range(4)]

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
 import dpipe
-from dpipe.cube.verify import verify
+from dpipe.cube.repair import verify
 from dpipe.storage import Location
 from tests.builders import BOX, era5, loaded, s5p, save, squares
 

@@ -12,7 +12,7 @@ import zarr
 import dpipe
 from dpipe import engine
 from dpipe.cube import schema
-from dpipe.cube.ingest.outcome import IngestReport
+from dpipe.cube.ingest.log import IngestReport
 from dpipe.cube.store import CubeStore
 from dpipe.sources.files import opening
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares
@@ -218,7 +218,7 @@ def test_orbits_that_share_a_task_give_the_same_cube_and_a_bad_one_costs_only_it
     paths[1].write_bytes(b"")
     monkeypatch.setattr(engine, "threads", lambda: 7)
     ingest(tmp_path / "apart", tmp_path / "orbits")
-    monkeypatch.setattr(engine, "in_groups", lambda items, *_, **__: engine.in_runs(items, 3))
+    monkeypatch.setattr(engine, "in_groups", lambda items, *_, **__: engine.batched(items, 3))
     report = ingest(tmp_path / "together", tmp_path / "orbits")
     assert (list(report.skipped), len(report.days)) == ([str(paths[1])], 6)
     same_cube(tmp_path / "together", tmp_path / "apart")

@@ -125,6 +125,19 @@ def test_era5_winds_and_a_table_of_the_same_pixels_give_the_same_rate(tmp_path):
         dpipe.plume(tmp_path / "orbit", save(era5("2020-01-01", u100=3.0, v100=1.0), tmp_path / "other.nc"), sky.site)
 
 
+def test_a_stations_distance_is_told_once_for_the_run_in_whole_km(tmp_path, command):
+    sky, (lon, lat) = Sky(), Sky().site
+    rows = []
+    for day, degrees_north in ((1, 0.5), (2, 1.0)):  # the station that reports on the second day is 111 km away
+        sky.write(tmp_path / "orbits", when=f"2021-06-0{day}T12:10")
+        rows += [(f"2021-06-0{day}T{hour:02}:00Z", lat + degrees_north, lon, 3.0, -2.0) for hour in range(8, 16)]
+    pd.DataFrame(rows, columns=["time", "lat", "lon", "u", "v"]).to_csv(tmp_path / "station.csv", index=False)
+    sources = ("--orbits", tmp_path / "orbits", "--winds", tmp_path / "station.csv")
+    ran = command("plume", *sources, f"--at={lon},{lat}", "--out", tmp_path / "out")
+    assert ran.err.count("km from a station") == 1 and "lies 111 km from a station" in ran.err
+    assert pd.read_csv(tmp_path / "out/plumes.csv").wind_speed.tolist() == pytest.approx([13**0.5] * 2)
+
+
 def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command, monkeypatch):
     sky, reads, read = Sky(), [], OrbitFiles.read
     sky.write(tmp_path / "orbits")

@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 import yaml
 
-from dpipe.cli.where import CONNECT_SECONDS
+from dpipe.cli.cluster import CONNECT_SECONDS
 from tests.builders import BOX, era5, loaded, s5p, squares
 from tests.cloud.conftest import BIN, free_port, process, s3, web_server  # noqa: F401
 from tests.cloud.stand_ins import ARCO_KEY, LEVELS, filed, write_arco

@@ -23,9 +23,9 @@ import numpy as np
 import pytest
 
 import dpipe
+from dpipe.cli.inspect import describe
 from dpipe.cube.status import status
 from dpipe.sources import units
-from dpipe.sources.describe import describe
 from dpipe.sources.files.search import find_files
 from dpipe.storage import Location
 from tests.builders import BOX, daily_orbits, s5p

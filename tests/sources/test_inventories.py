@@ -10,7 +10,7 @@ import xarray as xr
 import dpipe
 from dpipe.dates import DateRange
 from dpipe.grid import Box, Grid
-from dpipe.sources.inventories.file import InventoryFile
+from dpipe.sources.inventory import InventoryFile
 from tests.builders import noisy_cube, save
 
 YEAR = 365.25 * 86400

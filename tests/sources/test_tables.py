@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dpipe
-from dpipe.sources.tables import lines
+from dpipe.sources.tables import delimited
 from tests.builders import BOX, era5, loaded, s5p, same_cube, save, snapshot
 
 KM = 6371.0072 * np.pi / 180  # in a degree of latitude
@@ -141,7 +141,7 @@ def test_a_bare_date_is_taken_at_the_usual_overpass(tmp_path, ingest):
 
 
 def test_tables_that_overlap_in_any_order_and_in_small_pieces_give_one_cube(tmp_path, ingest, clean, monkeypatch):
-    monkeypatch.setattr(lines, "PIECE_BYTES", 1000)
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 1000)
     parts = [csv(soundings()[span], tmp_path / f"{span.start}.csv") for span in (slice(0, 100), slice(80, 180))]
     for name, order in (("forward", parts), ("backward", parts[::-1])):
         for part in order:

@@ -8,7 +8,7 @@ from dpipe.simulate.scene import Scene
 from dpipe.storage import Location
 from dpipe.studies import diffusivity, gaps
 from dpipe.studies.output import Study
-from dpipe.studies.validation import through_files
+from dpipe.studies.validation import files_less_grid, through_files
 from tests.regions.test_regions import collection
 
 
@@ -69,6 +69,13 @@ def test_validation_on_a_few_scenes(tmp_path, command):
     assert command("study", "validation", "--out", tmp_path, "--scenes", 5, *scenarios).status == 0
     wide, point = pd.read_csv(tmp_path / "validation.csv").query("method == 'gradient'").itertuples()
     assert abs(wide.bias) < 0.07 and point.source_found >= 0.8 and point.source_rate == pytest.approx(1, abs=0.25)
+
+
+def test_scenes_through_files_are_compared_with_their_own_seeds_on_the_grid():
+    grid = [("flat", 1, 3.0), ("flat", 2, 2.0), ("flat", 3, 9.0), ("holes", 1, 7.0)]
+    files = [("flat, through files", 2, 2.9), ("flat, through files", 1, 3.3), ("stripes, through files", 1, 5.0)]
+    trials = pd.DataFrame(grid + files, columns=["scenario", "seed", "tg_per_year"]).assign(method="e2", truth=3.0)
+    assert files_less_grid(trials).values.tolist() == [["e2", 2, pytest.approx(0.2), pytest.approx(0.1)]]
 
 
 def test_a_study_on_one_worker_starts_one_cluster(tmp_path, command):

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from dpipe.analysis.cells.sparse import Cells, Extent, Part, Sparse, by_time_chunk, joined, shared, where
-from dpipe.analysis.cells.tiles import CHUNK_DAYS, OBJECTS, from_calls, rechunked, sizes, spans
+from dpipe.analysis.cells.tiles import CHUNK_DAYS, OBJECTS, chunk_ranges, from_calls, rechunked, sizes
 from dpipe.dates import DateRange, iso
 from dpipe.errors import InputError, choose, listing
 from dpipe.grid import Box, Grid
@@ -39,11 +39,17 @@ _UNITS = {
     "averaging_kernel": None,
     "earlier_speed": "m s-1",
 }
-OBSERVED = "observed"  # the table's name. Its columns are the record's arrays.
+OBSERVED = "observed"  # the table's name. Its columns are the `arrays` of `Observations`.
 
 
 @dataclass(frozen=True)
 class Observations:
+    """A Dataset that has been checked, with its arrays in working units on ascending (time, lat, lon).
+
+    `value` is the mixing ratio in ppb if there is a `dry_pressure`, and otherwise the column in mol m-2. `days` gives
+    each step's date, counted from 1970. The analysis calls these days the record, and numbers them from zero.
+    """
+
     grid: Grid
     days: np.ndarray
     arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure` and the EXTRAS
@@ -53,13 +59,14 @@ class Observations:
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Observations":
+        """Check a Dataset's variables, axes and units. No data is read."""
         if not isinstance(cube, xr.Dataset):
             raise InputError(
                 f"Expected an xarray Dataset, not {type(cube).__name__}. Open a cube with dpipe.open_cube."
             )
         cube = with_standard_axes(cube)
         quantity = "column" if "column" in cube and "xch4" not in cube else "xch4"
-        needed = [quantity, "u", "v"] + ["dry_pressure"] * (quantity == "xch4")
+        needed = [quantity, "u", "v"] + (["dry_pressure"] if quantity == "xch4" else [])
         if missing := [name for name in (*needed, "time") if name not in cube]:
             raise InputError(f"The Dataset lacks {listing(missing)}. It holds {listing(cube.variables, 12)}.")
         cube, days = _by_day(cube)
@@ -81,12 +88,14 @@ class Observations:
         )
 
     def cropped(self, box: Box | None, dates: DateRange, extras: Collection[str]) -> "Observations":
-        """Each array is sliced once, which lets dask pass the slice down to the read."""
+        """Within a box and some dates, and with only these `extras`. dask passes each slice down to the read."""
         time = slice(*np.searchsorted(self.days, (dates.first, dates.last + 1)))
         if time.start == time.stop:
             raise InputError(f"The cube has no day {dates}. It runs from {iso(self.days[0])} to {iso(self.days[-1])}.")
         rows, cols = self.grid.locate(box) if box else (range(self.grid.ny), range(self.grid.nx))
-        parts = [slice(cols.start, cols.stop)] + [slice(0, cols.stop - self.grid.nx)] * (cols.stop > self.grid.nx)
+        parts = [slice(cols.start, cols.stop)]
+        if cols.stop > self.grid.nx:  # the box crosses the seam of a global grid
+            parts.append(slice(0, cols.stop - self.grid.nx))
         arrays = {
             name: da.concatenate([array[time, rows.start : rows.stop, part] for part in parts], axis=2)
             for name, array in self.arrays.items()
@@ -128,20 +137,26 @@ def _by_day(cube: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
 
 
 def _lazy(cube: xr.Dataset, name: str) -> da.Array:
-    variable, dims = cube[name].variable, ("time", "lat", "lon")
+    """A variable as a dask array on (time, lat, lon), in its working unit."""
+    variable = cube[name].variable
+    dims = ("time", "lat", "lon")
     if extra := set(variable.dims) - set(dims):
         raise InputError(f"{name} has the extra dimension {listing(extra)}. Select or average along it first.")
     if variable.chunks is None:
         variable = variable.chunk({dim: n for dim, n in zip(dims, (CHUNK_DAYS, 180, 360)) if dim in variable.dims})
     array = (variable if variable.dims == dims else variable.set_dims({dim: cube.sizes[dim] for dim in dims})).data
-    units, wanted = variable.attrs.get("units"), _UNITS[name]
+    units = variable.attrs.get("units")
+    wanted = _UNITS[name]
     scale = factor(units, wanted, name) if units and wanted else 1
     return array if scale == 1 else array * np.float64(scale)
 
 
 @dataclass(frozen=True)
 class DirectAccess:
-    """The variables of an opened cube behind a record's arrays, and the record's first cell in them."""
+    """The opened cube behind some arrays, and where their first cell lies in it.
+
+    With it, the observed cells are read straight from the shards, and the NaNs between them are never made.
+    """
 
     variables: dict[str, Any]  # of `cube.reader.StoredVariable`
     origin: tuple[int, ...] = (0, 0, 0)
@@ -156,6 +171,7 @@ class DirectAccess:
         return cls({role: variable for role, (variable, _) in boxes.items()}, boxes["value"][1])
 
     def moved(self, *steps: int) -> "DirectAccess":
+        """For arrays that start so many days, rows and columns further on."""
         return replace(self, origin=tuple(np.add(self.origin, steps).tolist()))
 
     def window(self, extent: Extent) -> tuple[slice, ...]:
@@ -171,13 +187,18 @@ def observed_cells(
     bands: Sequence[range],
     waits: bool,
 ) -> da.Array:
-    """(time, lat, lon) in `Sparse` chunks of a time chunk and a band. If one `waits` for others, it may go to disk."""
+    """The observed cells, as a dask array with a `Sparse` chunk for each time chunk and band.
+
+    A cube's own arrays are read straight into tables. Any others are cut down to tables as soon as they are computed.
+    `waits` says that chunks will wait for other tasks, and so may be kept on disk.
+    """
     roles, value = tuple(arrays), arrays["value"]
-    chunks = [spans(axis) for axis in value.chunks]
+    chunks = [chunk_ranges(axis) for axis in value.chunks]
     if stored is None:
         cut = partial(_cut, roles, value.chunks, time_chunks)
         return rechunked(da.map_blocks(cut, *arrays.values(), meta=OBJECTS, token="observed"), time_chunks, bands)
-    snapshot, names = stored.variables["value"].snapshot, [stored.variables[role].name for role in roles]
+    snapshot = stored.variables["value"].snapshot
+    names = [stored.variables[role].name for role in roles]
     calls = []
     for days in time_chunks:
         own = snapshot.only(slice(stored.origin[0] + days.start, stored.origin[0] + days.stop))
@@ -194,6 +215,7 @@ def observed_cells(
 def _read(
     roles: Sequence[str], read: Callable[..., Any], windows: Mapping[Extent, Any], extent: Extent, *, waits: bool
 ) -> Sparse:
+    """One chunk, from the `windows` of the cube that it spans."""
     parts = []
     for rows, pieces in itertools.groupby(sorted(windows, key=lambda piece: piece.rows.start), lambda each: each.rows):
         cells = joined(_table(roles, piece, *read(windows[piece])) for piece in pieces)
@@ -204,7 +226,8 @@ def _read(
 def _cut(
     roles: Sequence[str], chunks: Any, time_chunks: Sequence[range], *blocks: np.ndarray, block_id: Any = None
 ) -> Sparse:
-    extent = Extent(*(spans(axis)[number] for axis, number in zip(chunks, block_id)))
+    """One chunk, from a dense block of each array."""
+    extent = Extent(*(chunk_ranges(axis)[number] for axis, number in zip(chunks, block_id)))
     first = np.ascontiguousarray(blocks[0], np.float32 if blocks[0].dtype == np.float32 else np.float64)
     flat, places = finite_cells(first, (0, 0, 0), first.shape, np.ones(len(first), bool))
     values = [each.take(flat) if each.flags.c_contiguous else each[*places] for each in blocks]
@@ -212,7 +235,7 @@ def _cut(
 
 
 def _table(roles: Sequence[str], extent: Extent, places: np.ndarray, values: Any) -> Cells:
-    """From `places` that count from the extent's corner."""
+    """Cells as a table, from `places` (3, cell) that count from the extent's corner. A cell needs a pressure."""
     cells = {axis: each + span.start for axis, each, span in zip(("day", "row", "col"), places, extent)}
     cells |= zip(roles, values)
     return where(cells, cells["dry_pressure"] > 0) if "dry_pressure" in cells else cells

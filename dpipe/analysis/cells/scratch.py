@@ -21,6 +21,8 @@ FILE_BYTES = 2**28  # after which a new file is begun, so that the old one can b
 
 
 class _File:
+    """A temporary file without a name, to which arrays are appended."""
+
     def __init__(self, folder: str) -> None:
         self.stream, self.lock, self.size = tempfile.TemporaryFile(dir=folder), threading.Lock(), 0  # noqa: SIM115
         weakref.finalize(self, self.stream.close)
@@ -52,11 +54,14 @@ class OnDisk:
 
 
 class _Scratch:
+    """This process's working files, and its count of the bytes that wait in memory."""
+
     def __init__(self) -> None:
         self.lock, self.in_memory = threading.RLock(), 0
         self.open: weakref.WeakSet[_File] = weakref.WeakSet()
 
     def put_aside(self, array: np.ndarray) -> np.ndarray | OnDisk:
+        """The array itself while MEMORY_BYTES allows, and after that its copy on disk."""
         if self.in_memory + array.nbytes <= MEMORY_BYTES or not array.size:
             self._count(array.nbytes)
             weakref.finalize(array, self._count, -array.nbytes)

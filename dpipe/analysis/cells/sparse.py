@@ -18,6 +18,8 @@ Cells = dict[str, np.ndarray]  # a table: `day`, `row` and `col` in the whole re
 
 
 class Extent(NamedTuple):
+    """A box of the record: its days, and the grid's rows and columns."""
+
     days: range
     rows: range
     cols: range
@@ -25,7 +27,7 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """What lies within an extent, of a table that is in order of rows."""
+    """A view of one table: its cells within an extent. The table is in order of rows, so a view is a slice of it."""
 
     name: str
     extent: Extent
@@ -35,7 +37,7 @@ class Part:
 
     @classmethod
     def of(cls, name: str, extent: Extent, cells: Cells, *, waits: bool = True) -> "Part":
-        """One that `waits` for other tasks may be kept on disk."""
+        """Sort a table by row. One that `waits` for other tasks may be kept on disk."""
         order, starts = order_by(cells["row"], extent.rows.start, len(extent.rows))
         ordered = {key: each.take(order, axis=0) if len(order) else each for key, each in cells.items()}
         return cls(name, extent, {key: put_aside(each) if waits else each for key, each in ordered.items()}, starts)
@@ -70,6 +72,8 @@ def _arrived(name: str, extent: Extent, cells: Cells) -> Part:
 
 @dataclass(frozen=True)
 class Sparse:
+    """One chunk: the tables of cells that lie in a box."""
+
     extent: Extent
     parts: Sequence[Part]
     margin: int = 0  # rows to north and south of the extent that it also holds, however it is cut
@@ -120,18 +124,19 @@ def _cut(parts: Iterable[Part], days: range, rows: range) -> list[Part]:
 
 
 def by_time_chunk(name: str, extent: Extent, cells: Cells, time_chunks: Iterable[range]) -> list[Part]:
-    """A part for each time chunk, so that none has to read the days of another."""
+    """A table as a part for each time chunk, so that no task has to read the days of another."""
     spans = [days for time_chunk in time_chunks if (days := shared(time_chunk, extent.days))]
     return [Part.of(name, extent._replace(days=d), on_days(cells, d) if len(spans) > 1 else cells) for d in spans]
 
 
 def joined(tables: Iterable[Cells]) -> Cells:
+    """Tables with the same columns, end to end."""
     first, *rest = tables
     return {key: np.concatenate([first[key], *(each[key] for each in rest)]) for key in first} if rest else first
 
 
 def where(cells: Cells, wanted: np.ndarray) -> Cells:
-    """Not copied, if all are wanted."""
+    """The `wanted` rows of a table. If that is all of them, nothing is copied."""
     if wanted.all():
         return cells
     numbers = np.flatnonzero(wanted)
@@ -143,4 +148,5 @@ def on_days(cells: Cells, days: range) -> Cells:
 
 
 def shared(one: range, other: range) -> range:
+    """The intersection of two ranges."""
     return range(max(one.start, other.start), min(one.stop, other.stop))

@@ -20,7 +20,7 @@ from dpipe import engine
 from dpipe.analysis.cells.sparse import Cells, Sparse, where
 from dpipe.grid import Grid
 
-CHUNK_DAYS = 32  # days, as in a cube's chunks
+CHUNK_DAYS = 32  # as in a cube's chunks
 TASK_CELLS = 52_000_000  # days × cells, at the most: a time chunk of the globe at 0.2°
 TILE_CELLS = 65_000
 TILE_HALOS = 6  # a tile is at least so many halos high
@@ -31,6 +31,8 @@ OBJECTS = np.empty((0, 0, 0), object)  # what dask is told of chunks that are no
 
 @dataclass(frozen=True)
 class Tile:
+    """The rows and columns that a task works on at one time."""
+
     rows: range  # a halo's may pass the grid's edges
     cols: range
 
@@ -43,7 +45,10 @@ class Tile:
 
     def cells_within(self, cells: Cells) -> Cells:
         """Those of the cells that lie in the tile."""
-        row, col, rows, cols = cells["row"], cells["col"], self.rows, self.cols
+        row = cells["row"]
+        col = cells["col"]
+        rows = self.rows
+        cols = self.cols
         return where(cells, (row >= rows.start) & (row < rows.stop) & (col >= cols.start) & (col < cols.stop))
 
     def places(self, cells: Cells) -> np.ndarray:
@@ -52,8 +57,10 @@ class Tile:
 
 
 def tiles_of(band: range, grid: Grid, halo: int) -> list[Tile]:
+    """A band, cut into tiles of about equal height."""
     height = max(TILE_CELLS // grid.nx, TILE_HALOS * halo, LEAST_ROWS)
-    return [Tile(rows, range(grid.nx)) for rows in engine.in_runs(band, math.ceil(len(band) / -(len(band) // -height)))]
+    count = math.ceil(len(band) / height)
+    return [Tile(rows, range(grid.nx)) for rows in engine.batched(band, math.ceil(len(band) / count))]
 
 
 def wrapped(cells: Cells, grid: Grid, halo: int) -> list[Cells]:
@@ -67,25 +74,30 @@ def wrapped(cells: Cells, grid: Grid, halo: int) -> list[Cells]:
 def time_chunks_of(chunks: Sequence[int], grid: Grid) -> list[range]:
     """Runs of days that end where the record's chunks do, if they can. A small region's are longer than usual."""
     most = max(CHUNK_DAYS, min(CHUNK_DAYS * TILE_CELLS // (grid.ny * grid.nx), sum(chunks) // engine.threads()))
-    return runs_of((piece for days in spans(chunks) for piece in engine.in_runs(days, most)), most)
+    return runs_of((piece for days in chunk_ranges(chunks) for piece in engine.batched(days, most)), most)
 
 
 def groups_of(periods: int, grid: Grid) -> list[range]:
     """Runs of periods that are mapped together, which a small region's are."""
-    return engine.in_runs(range(periods), max(TILE_CELLS // (grid.ny * grid.nx), 1))
+    return engine.batched(range(periods), max(TILE_CELLS // (grid.ny * grid.nx), 1))
 
 
 def bands_of(grid: Grid, runs: Sequence[range], halo: int) -> list[range]:
-    """Enough that no task is too large and that every thread has one, given the `runs` of days. Each holds a halo."""
-    longest, days = max(map(len, runs)), sum(map(len, runs))
+    """The grid's rows in bands, none lower than the `halo`.
+
+    There are enough that no task is too large and that every thread has one, given the `runs` of days.
+    """
+    longest = max(map(len, runs))
+    days = sum(map(len, runs))
     count = max(math.ceil(longest * grid.ny * grid.nx / TASK_CELLS), round(engine.threads() * longest / days))
     height = max(math.ceil(grid.ny / count), TILE_CELLS // grid.nx, halo, LEAST_ROWS)
     while 0 < grid.ny % height < halo and height < grid.ny:
         height += 1
-    return engine.in_runs(range(grid.ny), height)
+    return engine.batched(range(grid.ny), height)
 
 
-def spans(sizes: Iterable[int]) -> list[range]:
+def chunk_ranges(sizes: Iterable[int]) -> list[range]:
+    """The range that each chunk covers, from dask's sizes of chunks along one axis."""
     return [range(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
@@ -100,13 +112,18 @@ def runs_of(pieces: Iterable[range], most: int) -> list[range]:
 
 
 def sizes(*axes: Sequence[range]) -> tuple[tuple[int, ...], ...]:
+    """dask's sizes of chunks, from the range that each covers along each axis."""
     return tuple(tuple(map(len, axis)) for axis in axes)
 
 
 def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) -> da.Array:
-    """Cutting every time chunk for every band would keep a large cluster waiting for its scheduler, so there a few
-    travel together. dask's own steps are no help, since they count the cells that a sparse chunk lacks."""
-    steps, old = [(runs, bands)], [spans(axis) for axis in array.chunks[:2]]
+    """dask's `rechunk` to these runs of days and bands of rows.
+
+    Cutting every time chunk for every band would keep a large cluster waiting for its scheduler, so there a few travel
+    together. dask's own steps are no help, since they count the cells that a sparse chunk lacks.
+    """
+    steps = [(runs, bands)]
+    old = [chunk_ranges(axis) for axis in array.chunks[:2]]
     together = engine.threads() // THREADS_PER_TIME_CHUNK
     if together > 1 and (len(runs) - len(old[0])) * (len(bands) - len(old[1])) < 0:
         time_chunks, wide = max(old, steps[0], key=lambda cuts: len(cuts[0]))
@@ -118,7 +135,9 @@ def rechunked(array: da.Array, runs: Sequence[range], bands: Sequence[range]) ->
 
 def with_margin(array: da.Array, halo: int) -> da.Array:
     """Chunks that keep their halo through a `rechunk`. Taken later, it could move whole periods between workers."""
-    return over_bands(partial(_margin, halo), spans(array.chunks[1]), {"chunk": array}, {"chunk": halo}, array.chunks)
+    return over_bands(
+        partial(_margin, halo), chunk_ranges(array.chunks[1]), {"chunk": array}, {"chunk": halo}, array.chunks
+    )
 
 
 def over_bands(

@@ -27,7 +27,7 @@ SEEN = ("zones observed", "zones used")  # tables of the days on which each `zon
 
 
 def once(function: Function) -> Function:
-    """For a function of a `BandDays` or of `TileDays` that several others call."""
+    """Keep a function's result on the `BandDays` or `TileDays` that it is called with, for the others that call it."""
 
     @wraps(function)
     def remembered(owner: Any) -> Any:
@@ -58,10 +58,12 @@ class BandDays:
         return tiles_of(self.band, self.domain.grid, self.halo)
 
     def read(self, rows: range) -> Cells:
+        """The observed cells in some rows."""
         cells = joined(self.chunk.tables(OBSERVED, rows))
         return cells | {"day": cells["day"] - self.days.start}
 
     def fit(self, fit: Callable[..., np.ndarray], *given: np.ndarray) -> np.ndarray:
+        """The result of `Windows.fit`, for the windows that reach the band or its halo."""
         rows = range(max(self.band.start - self.halo, 0), self.band.stop + self.halo)
         return self.domain.windows.fit(fit, self.read, len(self.days), rows, *given)
 
@@ -75,19 +77,20 @@ class TileDays:
     """A time chunk's days on one tile, and on as many cells round it as the methods have asked for."""
 
     def __init__(self, band_days: BandDays, tile: Tile) -> None:
-        self.band_days, self.tile, self.padded = band_days, tile, tile.padded(band_days.halo)
-        self.grid, self.options, self.windows = (
-            band_days.domain.grid,
-            band_days.domain.options,
-            band_days.domain.windows,
-        )
+        self.band_days = band_days
+        self.tile = tile
+        self.padded = tile.padded(band_days.halo)
+        self.grid = band_days.domain.grid
+        self.options = band_days.domain.options
+        self.windows = band_days.domain.windows
         self.observed = joined(wrapped(band_days.read(self.padded.rows), self.grid, band_days.halo))
         self.memo: dict[Any, Any] = {}
 
     @cached_property
     def enhancement(self) -> np.ndarray:
         """mol m-2 above the background. NaN on a day with too few cells to fit one."""
-        value, pressure = self.observed["value"], self.observed.get("dry_pressure")
+        value = self.observed["value"]
+        pressure = self.observed.get("dry_pressure")
         column = value.astype(np.float64) if pressure is None else moles_per_area(value, pressure)
         if self.options.background not in QUANTILES:
             return column
@@ -97,7 +100,9 @@ class TileDays:
     @cached_property
     def cells(self) -> Cells:
         """The observations that have an enhancement and enough wind."""
-        u, v, enhancement = self.observed["u"], self.observed["v"], self.enhancement
+        u = self.observed["u"]
+        v = self.observed["v"]
+        enhancement = self.enhancement
         usable = np.isfinite(enhancement + (u + v))
         if self.options.min_wind:
             usable &= np.hypot(u, v) >= self.options.min_wind
@@ -118,26 +123,30 @@ class TileDays:
 
 
 def samples(places: Cells, *terms: np.ndarray) -> Samples:
+    """A daily quantity: the values of each of its terms, at some cells on some days."""
     return {axis: places[axis] for axis in ("day", "row", "col")} | {"values": np.array(terms, np.float64)}
 
 
 @once
 def flux(days: TileDays) -> Samples:
     """Eastward and northward flux in mol m-1 s-1, and the enhancement in mol m-2."""
-    cells, enhancement = days.cells, days.cells["enhancement"]
+    cells = days.cells
+    enhancement = days.cells["enhancement"]
     return samples(cells, enhancement * cells["u"], enhancement * cells["v"], enhancement)
 
 
 def divergence(days: TileDays) -> Samples:
     """Each day's own emission in mol m-2 s-1, wherever its stencil has every neighbour."""
-    options, grid = days.options, days.grid.window(days.padded.rows, days.padded.cols)
+    options = days.options
+    grid = days.grid.window(days.padded.rows, days.padded.cols)
     operator = net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
     return days.sampled(operator(*map(days.dense, flux(days)["values"][: operator.inputs])))
 
 
-def ground(days: TileDays) -> Samples:
+def wind_and_surface(days: TileDays) -> Samples:
     """Wind, altitude and albedo, against which a map is checked, and the pressure that turns a column into ppb."""
-    absent, names = np.full(len(days.cells["day"]), np.nan), ("u", "v", "altitude", "albedo", "dry_pressure")
+    absent = np.full(len(days.cells["day"]), np.nan)
+    names = ("u", "v", "altitude", "albedo", "dry_pressure")
     return samples(days.cells, *(days.cells.get(name, absent) for name in names))
 
 
@@ -145,17 +154,25 @@ def sum_by_block(
     band: range, *, cells: Sparse, zones: np.ndarray | None = None, domain: Domain,
     quantities: Mapping[Quantity, int], halo: int, **fitted: Any,
 ) -> Sparse:  # fmt: skip
-    """A table of `sums` for each quantity, with a row for each cell and block of time, dated by the block's first day.
+    """One task of the first half: the sums of each daily quantity, for some days of one band.
 
-    `quantities` gives how many terms of each go through a stencil. One with none is summed by period alone.
+    Each quantity gets a table of `sums`, as `kernels.sums.add_samples` gives them, with a row for each cell and block
+    of time. A row is dated by its block's first day.
+
+    quantities : how many terms of each go through a stencil. One with none is summed by period alone.
+    zones : their areas in this band, if the days on which each was seen are wanted.
+    fitted : what earlier stages of the graph have fitted, for `gradient` and `robust`.
     """
-    band_days, parts = BandDays(domain, cells, band, halo, fitted), []
+    band_days = BandDays(domain, cells, band, halo, fitted)
+    parts = []
     blocks = domain.periods.block[band_days.days.start : band_days.days.stop]
     for tile in band_days.tiles:
-        days, extent = TileDays(band_days, tile), Extent(band_days.days, tile.rows, tile.cols)
+        days = TileDays(band_days, tile)
+        extent = Extent(band_days.days, tile.rows, tile.cols)
         for quantity, terms in quantities.items():
             _, firsts, block = np.unique(blocks if terms else blocks // BLOCKS, return_index=True, return_inverse=True)
-            found, dates = quantity(days), (firsts + band_days.days.start).astype(np.int32)
+            found = quantity(days)
+            dates = (firsts + band_days.days.start).astype(np.int32)
             bounds = (tile.rows.start, tile.rows.stop), len(tile.cols)
             places = block.astype(np.int32), found["day"], found["row"], found["col"]
             number, row, col, sums = add_samples(*places, *bounds, found["values"], found.get("weights"), terms)
@@ -169,6 +186,7 @@ def sum_by_block(
 
 
 def _seen(name: str, extent: Extent, cells: Cells, weights: Any) -> Part:
+    """A table of the days on which each zone had any of the cells. `weights` are its areas, as (zone, cell)."""
     tile = Tile(extent.rows, extent.cols)
     own = tile.cells_within({axis: cells[axis] for axis in ("day", "row", "col")})
     observed = np.zeros((weights.shape[1], len(extent.days)), np.uint8)
@@ -179,7 +197,10 @@ def _seen(name: str, extent: Extent, cells: Cells, weights: Any) -> Part:
 
 
 def _lines(cells: Cells, *, windows: Windows, shape: tuple[int, int, int], quantile: float | None) -> np.ndarray:
-    """A column that is given as such gets a constant pressure, and so a constant background."""
+    """Each day's and window's background line, as (day, node row, node column, offset and slope).
+
+    A gas that is given as a column gets a constant pressure, and so a constant background.
+    """
     by_day, starts = order_by(cells["day"], 0, shape[0])  # one day's cells at a time stay in the cache
     needed = cells.keys() & {"day", "row", "col", "value", "dry_pressure"}
     cells = {name: cells[name].take(by_day) if len(by_day) else cells[name] for name in needed}

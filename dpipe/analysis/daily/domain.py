@@ -23,6 +23,13 @@ CELLS_PER_FIT = 400_000  # of the grid, in the rows whose windows are fitted tog
 
 @dataclass(frozen=True)
 class Windows:
+    """The overlapping areas in which each day is fitted.
+
+    A window is centred on a node, and reaches to the next node on each side. So each cell lies in four, and takes a
+    blend of their fits. A small grid has one window. For each row and column, `*_nodes` gives the two nodes that it
+    lies between, or -1, and `*_weights` their weights.
+    """
+
     row_nodes: np.ndarray  # (row, 2)
     row_weights: np.ndarray
     col_nodes: np.ndarray
@@ -60,10 +67,12 @@ class Windows:
 
         `fit` is called for a few rows of nodes at a time, with their cells and their part of each array `given`.
         """
-        reaching, fits = self.row_nodes[max(rows.start, 0) : rows.stop], []
+        reaching = self.row_nodes[max(rows.start, 0) : rows.stop]
+        fits = []
         nodes = range(reaching[0, 0], reaching.max() + 1)
-        for some in engine.in_runs(nodes, max(CELLS_PER_FIT // (self.spacing * len(self.col_nodes)), 1)):
-            own, near = replace(self, row_nodes=self.row_nodes - some.start), self.rows_of(some) or rows[:1]
+        for some in engine.batched(nodes, max(CELLS_PER_FIT // (self.spacing * len(self.col_nodes)), 1)):
+            own = replace(self, row_nodes=self.row_nodes - some.start)
+            near = self.rows_of(some) or rows[:1]
             cells = read(range(near.start, near.stop + 1))  # one row more, for differences
             earlier = (each[:, some.start : some.stop] for each in given)
             fits.append(fit(cells, *earlier, windows=own, shape=(days, len(some), self.shape[1])))
@@ -101,6 +110,8 @@ def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Domain:
+    """The grid, dates, gas and options of one region's analysis. It is small, and travels with every task."""
+
     grid: Grid
     unbroken: tuple[range, ...]  # the record's runs of consecutive dates
     gas: str

@@ -1,4 +1,8 @@
-"""`gradient`: the steps across the faces between cells, and its fits of terrain, albedo and the air that flows in."""
+"""`gradient`: the steps across the faces between cells, and its fits of terrain, albedo and the air that flows in.
+
+Its daily quantities are `east_face` and `north_face`. They need two fits in each window: the slopes of the gas on
+altitude and albedo (`surface_of`, then `_slopes`), and the level of the air that flows in (`_inflow`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,6 +35,8 @@ def variance_of(cells: Cells) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Faces:
+    """The faces between pairs of neighbouring cells that were both seen on one day. A step is second less first."""
+
     cells: Cells
     first: np.ndarray  # the number of each face's western or southern cell
     second: np.ndarray
@@ -64,7 +70,8 @@ class Neighbours:
     """Which observed cell lies beside which, on the same day."""
 
     def __init__(self, cells: Cells, periodic_width: int = 0) -> None:
-        self.cells, self._beside = cells, adjacent(cells["day"], cells["row"], cells["col"], periodic_width)
+        self.cells = cells
+        self._beside = adjacent(cells["day"], cells["row"], cells["col"], periodic_width)
         self.fill = np.nan_to_num(np.minimum(cells.get("weight", np.ones(len(cells["day"]))), 1))
         self._fills = np.append(self.fill, np.float32(0))  # the last is for no neighbour
 
@@ -85,18 +92,20 @@ class Neighbours:
 
 
 def east_face(days: TileDays) -> Samples:
+    """The step in eastward flux across each cell's east face, in mol m-1 s-1."""
     return _across(days, EAST, "u", days.grid.dx)
 
 
 def north_face(days: TileDays) -> Samples:
+    """The step in northward flux across each cell's north face, in mol m-1 s-1."""
     return _across(days, NORTH, "v", np.full(days.grid.ny, days.grid.dy))
 
 
 def surface_of(cells: da.Array, bands: Sequence[range], domain: Domain, halo: int, reach: int) -> da.Array:
-    """(day, band, window × SURFACE_SUMS), in chunks of a time chunk with the SURFACE_DAYS on each side of it.
+    """Lazily, each day's sums for the fit on altitude and albedo, as (day, band, window × SURFACE_SUMS).
 
-    Each day is fitted together with those near it. The plume moves with the wind and the ground does not, so a
-    longer fit takes up less of the plume.
+    A chunk holds a time chunk and the SURFACE_DAYS on each side of it, since each day is fitted together with those
+    near it. The plume moves with the wind and the ground does not, so a longer fit takes up less of the plume.
     """
     chunks = cells.chunks[0], (1,) * len(bands), (math.prod(domain.windows.shape) * SURFACE_SUMS,)
     sums = over_bands(partial(_surface, domain=domain, halo=halo), bands, {"cells": cells}, {"cells": reach}, chunks)
@@ -105,7 +114,7 @@ def surface_of(cells: da.Array, bands: Sequence[range], domain: Domain, halo: in
     return da.concatenate([each.rechunk({0: -1}, method="tasks") for each in around])
 
 
-def ground_of(cells: Cells) -> list[np.ndarray]:
+def altitude_and_albedo(cells: Cells) -> list[np.ndarray]:
     """Altitude and albedo, with zero where they are not known."""
     return [np.nan_to_num(cells.get(name, np.zeros(len(cells["day"])))) for name in ("altitude", "albedo")]
 
@@ -116,7 +125,8 @@ def _across(days: TileDays, direction: int, wind: str, spacing: np.ndarray) -> S
     Most of it is the wind × the step in value that terrain and albedo do not explain. The rest is the plume's
     thinning: into a deeper column of air as the ground falls, and as the wind spreads.
     """
-    cells, (neighbours, above, divergence) = days.cells, _around(days)
+    cells = days.cells
+    neighbours, above, divergence = _around(days)
     faces = neighbours.faces(direction)
     per_metre, per_albedo = days.windows.coefficients(_slopes(days.band_days), faces.places)
     value, altitude, albedo = faces.steps()
@@ -134,7 +144,7 @@ def _across(days: TileDays, direction: int, wind: str, spacing: np.ndarray) -> S
 def _around(days: TileDays) -> tuple[Neighbours, np.ndarray, np.ndarray]:
     """Each cell's neighbours, its value above the inflow's, and the wind's divergence along each axis, or zero."""
     level, per_metre, per_albedo, *parts = days.windows.coefficients(_inflow(days.band_days), days.cells)
-    altitude, albedo = ground_of(days.cells)
+    altitude, albedo = altitude_and_albedo(days.cells)
     above = days.cells["value"] - level - per_metre * altitude - per_albedo * albedo
     return Neighbours(days.cells), np.nan_to_num(above), np.nan_to_num(parts)
 
@@ -142,7 +152,8 @@ def _around(days: TileDays) -> tuple[Neighbours, np.ndarray, np.ndarray]:
 @once
 def _slopes(band_days: BandDays) -> np.ndarray:
     """Each window's slopes of neighbour differences on altitude and albedo."""
-    sums, dates = band_days.fitted["surface"], band_days.domain.dates
+    sums = band_days.fitted["surface"]
+    dates = band_days.domain.dates
     around = dates[max(band_days.days.start - SURFACE_DAYS, 0) :][: len(sums)]
     pooled = np.tensordot(np.abs(dates[band_days.days, None] - around) <= SURFACE_DAYS, sums, 1)
     return surface_slopes(pooled.reshape(len(band_days.days), *band_days.domain.windows.shape, SURFACE_SUMS))
@@ -178,12 +189,15 @@ def _surface_sums(cells: Cells, *, windows: Windows, shape: tuple[int, int, int]
 def _inflow_terms(
     cells: Cells, slopes: np.ndarray, *, windows: Windows, shape: tuple[int, int, int], grid: Grid
 ) -> np.ndarray:
-    dx, u, v = grid.dx[cells["row"]], cells["u"].astype(np.float64), cells["v"].astype(np.float64)
+    """The five terms of `_inflow`, as (day, node row, node column, term)."""
+    dx = grid.dx[cells["row"]]
+    u = cells["u"].astype(np.float64)
+    v = cells["v"].astype(np.float64)
     neighbours = Neighbours(cells, windows.periodic_width)
     listed = windows.members(cells, np.flatnonzero(np.isfinite(u + v) & (neighbours.fill > 0)), shape)
     upwind = upwind_half(*listed, cells["row"], cells["col"], u * dx, v * grid.dy, round(360 / grid.dlon))
     slopes = np.ascontiguousarray(slopes).reshape(-1, 2)
-    altitude, albedo = ground_of(cells)
+    altitude, albedo = altitude_and_albedo(cells)
     terms = [median_levels(cells["value"], altitude, albedo, 1 / variance_of(cells), slopes, *upwind), *slopes.T]
     for direction, flow in ((EAST, u * grid.dy), (NORTH, v * dx)):  # m² s-1 through a cell's side
         faces = neighbours.faces(direction)

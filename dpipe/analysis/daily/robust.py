@@ -1,6 +1,12 @@
 """`robust`: each day's background, weight and uniform flux from the whole period, and then its daily quantity.
 
-Cells are summed into squares of 1°, which makes a period small enough to fit at once, in the background's windows.
+It goes in three steps.
+
+1. `_square_sums` adds each day's cells into squares of 1°, which makes a period small enough to fit at once.
+2. `_fit_window` fits all of a period's days together, in each of the background's windows, for the TERMS.
+3. `weighted_flux` applies those terms to the cells. From there on the method is like E2.
+
+Leaving out a block of days would also move the other days' terms. `feedback_on` adds that to the jackknife.
 """
 
 import math
@@ -13,10 +19,10 @@ import numpy as np
 
 from dpipe import engine
 from dpipe.analysis.cells.sparse import Cells, Extent, Part, Sparse, by_time_chunk, joined, where
-from dpipe.analysis.cells.tiles import Tile, over_bands, rechunked, sizes, spans
+from dpipe.analysis.cells.tiles import Tile, chunk_ranges, over_bands, rechunked, sizes
 from dpipe.analysis.daily.days import BandDays, Samples, TileDays, once, samples
 from dpipe.analysis.daily.domain import Domain
-from dpipe.analysis.daily.gradient import ground_of
+from dpipe.analysis.daily.gradient import altitude_and_albedo
 from dpipe.analysis.options import QUANTILES
 from dpipe.analysis.periods import BLOCKS, seasons
 from dpipe.grid import Grid
@@ -59,13 +65,17 @@ class Squares:
         return range(*np.searchsorted(self.row, (self.row[rows[0]], self.row[rows[-1]] + 1)).tolist())
 
 
-def balanced(days: TileDays) -> Samples:
-    """The flux's terms as `robust` has them, then u and v, and whether there was a kernel and an earlier speed."""
+def weighted_flux(days: TileDays) -> Samples:
+    """`robust`'s daily quantity, with a weight for each sample.
+
+    The terms are the eastward and northward flux in mol m-1 s-1, the enhancement in mol m-2, u and v in m s-1, and
+    whether the cell had an averaging kernel and an earlier speed.
+    """
     cells = days.tile.cells_within(days.cells)
     fit = dict(zip(TERMS, days.windows.coefficients(_terms(days.band_days), cells)))
-    altitude, albedo = _ground(cells)
+    altitude, albedo = _surface(cells)
     above = cells["value"] - fit["level"] - fit["per_metre"] * altitude - fit["per_albedo"] * albedo
-    enhancement = above * _air(cells)
+    enhancement = above * _moles_per_unit(cells)
     east = fit["speed_ratio"] * (enhancement * cells["u"] - fit["uniform_x"])
     north = fit["speed_ratio"] * (enhancement * cells["v"] - fit["uniform_y"])
     weights = fit["day_weight"] * _precision(cells) / (1 + SHARED_IN_SQUARE * _precision_of_square(days, cells))
@@ -80,19 +90,25 @@ def reach_of(domain: Domain) -> int:
 
 
 def fits_of(cells: da.Array, domain: Domain, runs: Sequence[range], bands: Sequence[range]) -> da.Array:
-    """Tables of `terms` and `feedback`, in chunks of whole periods. A node's lie in the band that holds the node."""
-    time_chunks, read = (spans(axis) for axis in cells.chunks[:2])
+    """Lazily, steps 1 and 2: tables of `terms` and of `feedback`, in chunks of whole periods.
+
+    A window's tables lie in the band that holds its node.
+    """
+    time_chunks, read = (chunk_ranges(axis) for axis in cells.chunks[:2])
     squares = over_bands(partial(_square_sums, domain=domain), read, {"cells": cells}, {}, cells.chunks)
-    inputs, chunks = {"squares": rechunked(squares, runs, bands)}, (*sizes(runs, bands), cells.chunks[2])
+    inputs = {"squares": rechunked(squares, runs, bands)}
+    chunks = (*sizes(runs, bands), cells.chunks[2])
     return over_bands(
         partial(_fit, domain=domain, time_chunks=time_chunks), bands, inputs, {"squares": reach_of(domain)}, chunks
     )
 
 
 def feedback_on(tile: Tile, fits: Sparse, domain: Domain, periods: range) -> np.ndarray:
-    """(term, period, block, row, column), to add to the replicates of the eastward and northward flux."""
-    squares, reach = Squares.of(domain.grid), reach_of(domain)
-    row, col = squares.row.take(tile.rows, mode="clip"), squares.col.take(tile.cols, mode="wrap")
+    """What to add to the replicates of the two fluxes, as (flux, period, block, row, column) in mol m-1 s-1."""
+    squares = Squares.of(domain.grid)
+    reach = reach_of(domain)
+    row = squares.row.take(tile.rows, mode="clip")
+    col = squares.col.take(tile.cols, mode="wrap")
     total = np.zeros((len(periods), row[-1] + 1 - row[0], squares.width, 1 + 2 * BLOCKS))
     for n, period in enumerate(periods):
         near = range(tile.rows.start - reach, tile.rows.stop + reach)
@@ -104,8 +120,8 @@ def feedback_on(tile: Tile, fits: Sparse, domain: Domain, periods: range) -> np.
 
 
 @dataclass(frozen=True)
-class Calendar:
-    """One period."""
+class PeriodDays:
+    """The days of one period, with the season and the jackknife's block of each."""
 
     days: range  # in the record
     season: np.ndarray  # of each of those days
@@ -114,20 +130,21 @@ class Calendar:
 
 
 def _precision(cells: Cells) -> np.ndarray:
+    """Each cell's inverse variance, which grows as its pixels fill it, up to what they share."""
     fill = np.nan_to_num(cells.get("weight", np.ones(len(cells["day"]))).astype(float), nan=1)
     return fill / (1 + SHARED_IN_CELL * fill)
 
 
-def _ground(cells: Cells) -> list[np.ndarray]:
+def _surface(cells: Cells) -> list[np.ndarray]:
     """Altitude, from pressure where it is lacking, and albedo."""
-    altitude, albedo = (each.astype(float) for each in ground_of(cells))
+    altitude, albedo = (each.astype(float) for each in altitude_and_albedo(cells))
     if "dry_pressure" in cells:
         lacking = np.flatnonzero(np.isnan(cells["altitude"])) if "altitude" in cells else slice(None)
         altitude[lacking] = SCALE_HEIGHT * np.log(SEA_LEVEL / cells["dry_pressure"][lacking].astype(float))
     return [altitude, albedo]
 
 
-def _air(cells: Cells) -> np.ndarray:
+def _moles_per_unit(cells: Cells) -> np.ndarray:
     """mol m-2 near the ground, for each unit by which the retrieved value rises."""
     ones = np.ones(len(cells["day"]))
     kernel = cells.get("averaging_kernel", ones)
@@ -136,6 +153,7 @@ def _air(cells: Cells) -> np.ndarray:
 
 
 def _usable_precision(cells: Cells, domain: Domain) -> np.ndarray:
+    """`_precision`, but zero for a cell whose wind is missing or too light."""
     return np.where(_speed(cells) >= domain.options.min_wind, _precision(cells), 0)
 
 
@@ -147,7 +165,8 @@ def _precision_of_square(days: TileDays, cells: Cells) -> np.ndarray:
     """For each of a tile's cells, the sum over its whole square on its day."""
     squares = Squares.of(days.grid)
     around = days.band_days.read(squares.whole(days.tile.rows))
-    first, count = squares.row[days.tile.rows.start], len(days.band_days.days)
+    first = squares.row[days.tile.rows.start]
+    count = len(days.band_days.days)
     own, every = (
         ((squares.row - first)[each["row"]] * squares.width + squares.col[each["col"]]) * count + each["day"]
         for each in (cells, around)
@@ -157,8 +176,9 @@ def _precision_of_square(days: TileDays, cells: Cells) -> np.ndarray:
 
 @once
 def _terms(band_days: BandDays) -> np.ndarray:
-    """(day, node row, node column, TERMS)."""
-    fits, shape = band_days.fitted["robust"], band_days.domain.windows.shape
+    """The fitted TERMS of a band's days, as (day, node row, node column, term)."""
+    fits = band_days.fitted["robust"]
+    shape = band_days.domain.windows.shape
     terms = np.full((len(band_days.days), math.prod(shape), len(TERMS)), np.nan)
     for table in fits.tables("terms", fits.extent.rows):
         terms[table["day"] - band_days.days.start, table["node"]] = table["terms"]
@@ -166,19 +186,25 @@ def _terms(band_days: BandDays) -> np.ndarray:
 
 
 def _square_sums(band: range, *, cells: Sparse, domain: Domain) -> Sparse:
-    """The SUMS, of which all but the first are weighted by precision. Each is placed in a row of its square."""
-    band_days, squares, parts = BandDays(domain, cells, band), Squares.of(domain.grid), []
+    """The SUMS over each square on each day. All but the first are weighted by precision.
+
+    Each is placed in a row of the grid that lies in its square, so that it can be cut into bands like cells.
+    """
+    band_days = BandDays(domain, cells, band)
+    squares = Squares.of(domain.grid)
+    parts = []
     for tile in band_days.tiles:
         own = band_days.read(tile.rows)
-        u, v, (z, a), y = own["u"].astype(float), own["v"].astype(float), _ground(own), own["value"].astype(float)
+        u = own["u"].astype(float)
+        v = own["v"].astype(float)
+        z, a = _surface(own)
+        y = own["value"].astype(float)
         earlier_speed = own.get("earlier_speed", np.full(len(y), np.nan))
         speeds = np.where(np.isfinite(earlier_speed), [_speed(own), earlier_speed], 0)
-        terms = np.array([y, z, a, z * z, a * a, z * a, z * y, a * y, u, v, _air(own), *speeds])
-        days, row, col = (
-            np.arange(len(band_days.days), dtype=np.int32),
-            squares.row[own["row"]],
-            squares.col[own["col"]],
-        )
+        terms = np.array([y, z, a, z * z, a * a, z * a, z * y, a * y, u, v, _moles_per_unit(own), *speeds])
+        days = np.arange(len(band_days.days), dtype=np.int32)
+        row = squares.row[own["row"]]
+        col = squares.col[own["col"]]
         rows = int(squares.row[tile.rows[0]]), int(squares.row[tile.rows[-1]]) + 1
         weights = _usable_precision(own, domain)
         day, row, col, sums = add_samples(days, own["day"], row, col, rows, squares.width, terms, weights, 0)
@@ -194,11 +220,14 @@ def _square_sums(band: range, *, cells: Sparse, domain: Domain) -> Sparse:
 
 
 def _fit(band: range, *, squares: Sparse, domain: Domain, time_chunks: Sequence[range]) -> Sparse:
-    windows, periods, parts = domain.windows, domain.periods, []
+    """Fit every window whose node lies in the band, for each period of the chunk."""
+    windows = domain.windows
+    periods = domain.periods
+    parts = []
     homes = np.searchsorted(windows.row_nodes[:, 0], range(windows.shape[0])).clip(max=domain.grid.ny - 1).tolist()
     for period in periods.of_days(squares.extent.days):
         days = periods.days(period)
-        calendar = Calendar(days, seasons(domain.dates[days]), periods.block[days] % BLOCKS, periods.seasons(period))
+        calendar = PeriodDays(days, seasons(domain.dates[days]), periods.block[days] % BLOCKS, periods.seasons(period))
         for node_row, home in enumerate(homes):
             if home in band and (found := list(_fit_row(node_row, squares, domain, calendar))):
                 terms, feedback = (joined(each) for each in zip(*found))
@@ -209,9 +238,10 @@ def _fit(band: range, *, squares: Sparse, domain: Domain, time_chunks: Sequence[
     return Sparse(squares.extent._replace(rows=band), parts)
 
 
-def _fit_row(node_row: int, chunk: Sparse, domain: Domain, calendar: Calendar) -> Iterator[tuple[Cells, Cells]]:
+def _fit_row(node_row: int, chunk: Sparse, domain: Domain, calendar: PeriodDays) -> Iterator[tuple[Cells, Cells]]:
     """For each window in a row that has data, its days' terms, and its feedback with the share that it has of each."""
-    windows, squares = domain.windows, Squares.of(domain.grid)
+    windows = domain.windows
+    squares = Squares.of(domain.grid)
     if not (rows := windows.rows_of(range(node_row, node_row + 1))):
         return
     row_share = _shares(windows.row_nodes, windows.row_weights, squares.row)[node_row]
@@ -238,6 +268,7 @@ def _fit_row(node_row: int, chunk: Sparse, domain: Domain, calendar: Calendar) -
 
 
 def _by_square(table: Cells) -> Cells:
+    """A table of feedback, with the rows of each square added up."""
     places, place = np.unique([table["square_row"], table["square_col"]], axis=1, return_inverse=True)
     sums = np.zeros((places.shape[1], table["sums"].shape[1]))
     np.add.at(sums, place, table["sums"])
@@ -245,6 +276,7 @@ def _by_square(table: Cells) -> Cells:
 
 
 def _placed(table: Cells, **place: int) -> Cells:
+    """A table with a constant `day` or `row` added, by which it is cut into chunks."""
     length = len(next(iter(table.values())))
     return table | {axis: np.full(length, number, np.int32) for axis, number in place.items()}
 
@@ -263,15 +295,19 @@ def _dense(window: Cells, width: int, length: int) -> tuple[np.ndarray, np.ndarr
     window = where(window, enough[window["day"]] & (precision > 0))
     days, day = np.unique(window["day"], return_inverse=True)
     places, place = np.unique(window["row"] * width + window["square_col"], return_inverse=True)
-    flat, shape = day * len(places) + place, (len(days), len(places))
+    flat = day * len(places) + place
+    shape = (len(days), len(places))
     columns = (np.bincount(flat, each, shape[0] * shape[1]).reshape(shape) for each in window["sums"].T)
     return days, places, dict(zip(SUMS, columns))
 
 
 def _fit_window(
-    sums: dict[str, np.ndarray], days: np.ndarray, calendar: Calendar, background: str
+    sums: dict[str, np.ndarray], days: np.ndarray, calendar: PeriodDays, background: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The TERMS of each day, and the feedback as (2, block, square)."""
+    """Fit one window in one period, from the SUMS on (day, square).
+
+    Returns the TERMS as (day, term), and the feedback on the two fluxes as (2, block, square).
+    """
     total = sums["precision"]
     mean = {
         name: sums[name] / np.where(total > 0, total, 1) for name in ("value", "altitude", "albedo", "u", "v", "air")
@@ -279,13 +315,15 @@ def _fit_window(
     damping = 1 / (1 + SHARED_IN_SQUARE * total)
     precision = total * damping
 
-    level, slopes, rest = np.zeros(len(days)), np.zeros(2), mean["value"]
+    level = np.zeros(len(days))
+    slopes = np.zeros(2)
+    rest = mean["value"]
     if background in QUANTILES:
         slopes = _slopes(sums, mean)
         rest = rest - slopes[0] * mean["altitude"] - slopes[1] * mean["albedo"]
         fit = TwoWayFit(precision)
         level, lasting = fit.solve(rest)
-        level += _clean(lasting, fit.of_place, QUANTILES[background])
+        level += _background_level(lasting, fit.of_place, QUANTILES[background])
 
     of_day = precision.sum(axis=1)
     wind = np.column_stack([(precision * mean[name]).sum(axis=1) / of_day for name in "uv"])
@@ -295,7 +333,9 @@ def _fit_window(
     speed_ratio = earlier_speed / speed if speed else 1.0
 
     # The part of a day's flux that is the same everywhere has no divergence, but gaps would give it one.
-    fit, uniform, feedback = TwoWayFit(precision * day_weight[:, None]), [], []
+    fit = TwoWayFit(precision * day_weight[:, None])
+    uniform = []
+    feedback = []
     for name in "uv":
         flux = mean["air"] * mean[name] * (rest - level[:, None])
         daily, lasting = fit.solve(flux)
@@ -305,14 +345,14 @@ def _fit_window(
 
 
 def _slopes(sums: dict[str, np.ndarray], mean: dict[str, np.ndarray]) -> np.ndarray:
-    """Of the value on altitude and albedo, within each square on each day, where a plume changes little."""
+    """The value's slopes on altitude and albedo, from within each square and day, where a plume changes little."""
     names = {"z": "altitude", "a": "albedo", "y": "value"}
     pairs = ("zz", "aa", "za", "zy", "ay")
     moments = [(sums[pair] - sums[names[pair[0]]] * mean[names[pair[1]]]).sum() for pair in pairs]
     return surface_slopes(np.array([sums["cells"].sum(), sums["precision"].sum(), *moments]))
 
 
-def _clean(means: np.ndarray, weights: np.ndarray, quantile: float | None) -> float:
+def _background_level(means: np.ndarray, weights: np.ndarray, quantile: float | None) -> float:
     """The mean of the squares that count as background: a weighted quantile, or all."""
     if quantile is None:
         return float(np.average(means, weights=weights))

@@ -8,13 +8,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dpipe.analysis.daily.days import SEEN
-from dpipe.analysis.maps import WHOLE, Means, kg_per_mole
+from dpipe.analysis.maps import WHOLE, TileMeans, kg_per_mole
 from dpipe.analysis.methods import PLAIN_WIND, Method
 from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.tables.budgets import zone_sums
-from dpipe.analysis.tables.hotspots import discoveries
-from dpipe.analysis.tables.peaks import PEAK_HALO, candidates
-from dpipe.analysis.tables.zones import region_cells
+from dpipe.analysis.tables.budgets import region_cells, zone_sums
+from dpipe.analysis.tables.hotspots import PEAK_HALO, candidates, discoveries
 from dpipe.grid import Grid
 from dpipe.kernels.stencils import BRIDGE, SECOND_ORDER, bridged, derivative, net_outflow
 from dpipe.kernels.sums import moments
@@ -22,6 +20,8 @@ from dpipe.kernels.sums import moments
 
 @dataclass(frozen=True)
 class Totals:
+    """All that the tables need of a map, for some periods. Zone 0 is the region itself."""
+
     seen: np.ndarray  # (day, 2, zone): whether a zone was observed, and whether it was also used
     sums: np.ndarray  # (period, method, zone, column of `zone_sums`)
     conditions: np.ndarray  # (period, method, zone, 2, 4): u, v and two corrections summed over an area, and that area
@@ -33,10 +33,11 @@ class Totals:
 
     @classmethod
     def joined(cls, runs: Sequence["Totals"]) -> "Totals":
-        """From those of consecutive periods."""
+        """One for the whole record, from those of consecutive runs of periods."""
         return cls(*(np.concatenate([getattr(run, each.name) for run in runs]) for each in fields(cls)))
 
     def with_hotspots_chosen(self, grid: Grid, methods: Sequence[Method], options: AnalysisOptions) -> "Totals":
+        """With each map's candidates tested. That needs all of its tiles to have been added."""
         chosen = np.empty(self.peaks.shape, object)
         for (period, method), each in np.ndenumerate(self.peaks):
             chosen[period, method] = discoveries(each, grid, methods[method], options)
@@ -54,26 +55,30 @@ def halo(of_stencils: int, options: AnalysisOptions, with_hotspots: bool) -> int
 
 
 def of_tile(
-    means: Means, maps: Sequence[tuple[Method, np.ndarray]], areas: csr_array, inventory: np.ndarray | None,
+    means: TileMeans, maps: Sequence[tuple[Method, np.ndarray]], areas: csr_array, inventory: np.ndarray | None,
     with_hotspots: bool,
 ) -> Totals:  # fmt: skip
-    """From each method's layers of emission, and the `areas` (zone, cell) in the tile."""
+    """One tile's totals, from each method's layers of emission and the zones' `areas` (zone, cell) in m²."""
     touched = np.flatnonzero(np.bincount(areas.indices, minlength=1))
     row, col = (each + means.halo for each in np.divmod(touched, len(means.tile.cols)))
-    place, own = row * len(means.padded.cols) + col, region_cells(areas[:, touched])
-    listed = np.zeros(len(touched)) if inventory is None else inventory.reshape(-1)[touched]
-    areas, surface_terms = areas[:, touched], _surface_terms(means)
+    place = row * len(means.padded.cols) + col
+    own = region_cells(areas[:, touched])
+    prior = np.zeros(len(touched)) if inventory is None else inventory.reshape(-1)[touched]
+    areas = areas[:, touched]
+    surface_terms = _surface_terms(means)
 
     def at_cells(layers: np.ndarray) -> np.ndarray:
         return layers.reshape(*layers.shape[:2], -1).take(place, axis=2)
 
-    flux, filled, surface = at_cells(means.flux), at_cells(_across_holes(means)), at_cells(surface_terms)[..., own]
+    flux = at_cells(means.flux)
+    filled = at_cells(_across_holes(means))
+    surface = at_cells(surface_terms)[..., own]
     winds = {each.wind: at_cells(means.plain(each.wind, 4)[:, 1:]) for each, _ in maps}
     conditions = {wind: _sums_and_areas(areas, values) for wind, values in winds.items()}
     columns: list[tuple[Any, ...]] = []
     for method, layers in maps:
         cells = at_cells(layers)
-        sums = zone_sums(areas, cells, flux, filled, listed)
+        sums = zone_sums(areas, cells, flux, filled, prior)
         tested = (row[own], col[own]) if with_hotspots else None
         sharp = means.emission(method, sharp=True) if with_hotspots and method.bridges else layers
         peaks = np.array(
@@ -83,7 +88,7 @@ def of_tile(
     return Totals(_seen(means, areas.shape[0]), *(np.stack(each, axis=1) for each in zip(*columns)))
 
 
-def _seen(means: Means, zones: int) -> np.ndarray:
+def _seen(means: TileMeans, zones: int) -> np.ndarray:
     days = means.sums.extent.days
     seen = np.zeros((len(days), len(SEEN), zones), bool)
     for layer, name in enumerate(SEEN):
@@ -92,14 +97,16 @@ def _seen(means: Means, zones: int) -> np.ndarray:
     return seen
 
 
-def _across_holes(means: Means) -> np.ndarray:
+def _across_holes(means: TileMeans) -> np.ndarray:
     """In kg m-2 s-1: the divergence of the mean flux, once its small holes are filled."""
-    options, (days, *flux) = means.domain.options, np.split(means.flux[:, :3], 3, axis=1)
-    seen, outflow = np.isfinite(flux[0]), net_outflow(options.stencil, means.grid.dx, means.grid.dy)
+    options = means.domain.options
+    days, *flux = np.split(means.flux[:, :3], 3, axis=1)
+    seen = np.isfinite(flux[0])
+    outflow = net_outflow(options.stencil, means.grid.dx, means.grid.dy)
     return kg_per_mole(means.domain.gas, options) * outflow(*np.where(seen, flux, bridged(days * seen, *flux)))
 
 
-def _surface_terms(means: Means) -> np.ndarray:
+def _surface_terms(means: TileMeans) -> np.ndarray:
     """Altitude, albedo, and the slope of each along the mean wind, which a bias would map as."""
     u, v, surface = np.split(means.plain(PLAIN_WIND, 4)[:, 1:], [1, 2], axis=1)
     eastward, northward = (derivative(surface, SECOND_ORDER.first, axis, 1) for axis in "xy")
@@ -107,6 +114,7 @@ def _surface_terms(means: Means) -> np.ndarray:
 
 
 def _sums_and_areas(areas: csr_array, values: np.ndarray) -> np.ndarray:
+    """(period, zone, 2, term): each term × area, summed where it is known, and that area in m²."""
     known = np.isfinite(values)
     both = np.concatenate([np.where(known, values, 0), known], axis=1)
     return np.array([areas @ each.T for each in both]).reshape(len(values), areas.shape[0], 2, -1)

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from dpipe.cube.ingest import job
-from dpipe.cube.ingest.outcome import IngestReport
+from dpipe.cube.ingest.log import IngestReport
 from dpipe.cube.ingest.request import IngestJob, Place, RequestedSettings, as_list, parse_hours, parse_winds
-from dpipe.cube.ingest.survey.listing import parse_collection
+from dpipe.cube.ingest.survey.sources import parse_collection
 from dpipe.dates import DateLike, DateRange
 from dpipe.public import public
 from dpipe.regions.region import RegionLike, parse_region
-from dpipe.sources.orbits.product_file import read_product_file
+from dpipe.sources.orbits.products import read_product_file
 from dpipe.sources.orbits.selection import Filters
 from dpipe.storage import Location, options_for
 
@@ -75,7 +75,7 @@ def ingest(
     """
     wind_sources, wind_height = parse_winds(winds, wind_height)
     area = None if region is None else parse_region(region)
-    request = RequestedSettings(
+    settings = RequestedSettings(
         box=area.cube_box if area else None,
         resolution=resolution,
         product=None if product is None else read_product_file(Path(product).expanduser()),
@@ -89,8 +89,8 @@ def ingest(
     )
     location = Location.of(cube, options_for("cube", storage_options))
     sources = (as_list(orbits), wind_sources, parse_collection(collection))
-    asked = IngestJob(location, request, DateRange.parse(start, end), storage_options, *sources, strict=strict)
-    return job.dry_run(asked) if dry_run else job.run(asked)
+    requested = IngestJob(settings, DateRange.parse(start, end), storage_options, *sources, strict=strict)
+    return job.dry_run(location, requested) if dry_run else job.run(location, requested)
 
 
 @public
@@ -125,5 +125,5 @@ def refresh(
     []
     """
     location = Location.of(cube, options_for("cube", storage_options))
-    asked = IngestJob(location, RequestedSettings(), DateRange.parse(start, end), storage_options, is_refresh=True)
-    return job.dry_run(asked) if dry_run else job.run(asked)
+    requested = IngestJob(RequestedSettings(), DateRange.parse(start, end), storage_options, is_refresh=True)
+    return job.dry_run(location, requested) if dry_run else job.run(location, requested)

@@ -1,80 +1,157 @@
-"""Running a plan for a batch of days, so that memory is flat and progress is kept. It stores nothing."""
+"""Running a plan for a batch of days: read their orbits, add their winds, and say which to write. It stores nothing."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from dask.delayed import Delayed
 
 from dpipe import engine
 from dpipe.cube.entries import DAMAGED, WAITING, WRITING, DayEntry
 from dpipe.cube.ingest import rules
-from dpipe.cube.ingest.days import finish_days, outcome_of
-from dpipe.cube.ingest.outcome import IngestLog
-from dpipe.cube.ingest.plan import Plan
-from dpipe.cube.ingest.reads import Reads
-from dpipe.cube.ingest.staging import Staging
+from dpipe.cube.ingest.days import finish_days, summary_of
+from dpipe.cube.ingest.gridding import OrbitJob, ReadResult, grid_orbits, readings_of
+from dpipe.cube.ingest.log import IngestLog
+from dpipe.cube.ingest.plan import IngestPlan
+from dpipe.cube.ingest.staging import StagedTables
 from dpipe.cube.ledger import Ledger
 from dpipe.cube.store import CubeStore
 
+# Orbits share a task, since each task costs the scheduler as much as reading a tenth of a small one.
+MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK = 16, 750_000_000
+TASKS_PER_THREAD = 4  # at least, so that the workers finish together
+LABEL = "Reading orbits"
 MOST_DAYS_PER_TASK = 8
 
 
+class ReadTasks(NamedTuple):
+    """The two tasks for a group of orbits: one holds their cells, and the other says what came of reading them."""
+
+    gridded: Delayed  # stays on the workers
+    readings: Delayed
+
+
+class OrbitQueue:
+    """Orbits on their way through the workers. Reading changes nothing, so it may run ahead of the writing."""
+
+    def __init__(self, plan: IngestPlan, tables: StagedTables) -> None:
+        self.plan = plan
+        self.tables = tables
+        self.limit = engine.ConnectionLimit(plan.connections)
+        self.begun: dict[str, ReadTasks] = {}
+        self.priority = 0
+
+    def begin(self, keys: Collection[str], ledger: Ledger) -> None:
+        """A cluster's workers read these whenever they have no other work, after those that were begun earlier."""
+        if engine.client():
+            self.priority -= 1
+            self._start(keys, ledger, self.priority)
+
+    def take(self, keys: Collection[str], ledger: Ledger) -> Iterator[tuple[str, Delayed, ReadResult]]:
+        """Each orbit in order, with the task that holds its cells."""
+        self._start(keys, ledger, priority=0)
+        groups = {key: self.begun.pop(key) for key in sorted(keys)}
+        tasks = list({group.readings.key: group.readings for group in groups.values()}.values())
+        readings = {key: each for some in engine.gather(LABEL, tasks) for key, each in some.items()}
+        return ((key, group.gridded, readings[key]) for key, group in groups.items())
+
+    def check_files(self, ledger: Ledger) -> IngestLog:
+        """Read every new file and keep nothing, so that a bad one is found before anything is written."""
+        limit = engine.ConnectionLimit(self.plan.connections)
+        tasks = [each.readings for _, each in self._groups(self.plan.unread, ledger, limit)]
+        readings = [reading for group in engine.compute("Checking orbits", tasks) for reading in group.values()]
+        return IngestLog(skipped={name: cause for reading in readings for name, cause in reading.skipped.items()})
+
+    def _start(self, keys: Collection[str], ledger: Ledger, priority: int) -> None:
+        groups = list(self._groups(set(keys) - self.begun.keys(), ledger, self.limit))
+        if groups:
+            started, self.limit.ends = engine.start(LABEL, [[group for _, group in groups], self.limit.ends], priority)
+            self.begun |= {key: group for (own, _), group in zip(groups, started) for key in own}
+
+    def _groups(
+        self, keys: Collection[str], ledger: Ledger, limit: engine.ConnectionLimit
+    ) -> Iterator[tuple[list[str], ReadTasks]]:
+        """The orbits in groups that each suit one task, with those tasks."""
+        plan = self.plan
+        self.tables.stage_orbits(each for key in keys for each in plan.candidates[key])
+        largest = max((sum(each.size for each in plan.candidates[key]) for key in keys), default=0)
+        fitting = min(MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK // max(largest, 1))
+        for group in engine.in_groups(sorted(keys), fitting, TASKS_PER_THREAD):
+            own = self.tables.orbits_for(each for key in group for each in plan.candidates[key])
+            orbits = {key: OrbitJob(plan.candidates[key], ledger.orbits.get(key)) for key in group}
+            gridded = limit.task(grid_orbits, orbits=orbits, staged=own, settings=plan.settings)
+            yield group, ReadTasks(gridded, engine.task(readings_of, gridded))
+
+
 @dataclass(frozen=True)
-class Changes:
+class BatchState:
+    """What a batch has read and made, none of which is stored yet."""
+
     ledger: Ledger  # with the orbits that were read and the days that wait, but not yet `log.written`
     log: IngestLog = field(default_factory=IngestLog)
-    gridded: Mapping[str, Delayed | None] = field(
-        default_factory=dict
-    )  # the task that holds each orbit, if it was read
+    gridded: Mapping[str, Delayed | None] = field(default_factory=dict)  # each orbit's task, or None if unreadable
     data: Mapping[int, Delayed] = field(default_factory=dict)  # the task that holds each day to write
 
-    def after_commit(self, ledger: Ledger, last_day: int) -> "Changes":
+    def after_commit(self, ledger: Ledger, last_day: int) -> "BatchState":
         """What the next batch starts from: the orbits that a later day needs stay on the workers."""
         gridded = {
             key: task
             for key, task in self.gridded.items()
             if task is None or max(ledger.orbits[key].visits, default=last_day) > last_day
         }
-        return Changes(ledger, gridded=gridded)
+        return BatchState(ledger, gridded=gridded)
 
 
 def run_batch(
-    plan: Plan, days: list[int], new: Collection[str], start: Changes, reads: Reads, layout: CubeStore
-) -> Changes:
-    """Read the `new` orbits, then make those of the days that are stale. `layout` gives the variables and tiles."""
-    changes = _read(new, start, reads)
-    ledger, settings = changes.ledger, plan.settings
+    plan: IngestPlan, days: list[int], new: Collection[str], start: BatchState, queue: OrbitQueue, layout: CubeStore
+) -> BatchState:
+    """Read the `new` orbits, and make those of the days that are stale. `layout` gives the variables and tiles.
+
+    A stale day is made from all its orbits, so earlier ones are read again. It waits instead if it has no winds, or if
+    files that it needs have gone.
+    """
+    state = _read(new, start, queue)
+    ledger, settings = state.ledger, plan.settings
     # A file's pixels may be of other days than its name says.
     strays = {day for key in new if key in ledger.orbits for day in ledger.orbits[key].visits if day in plan.days}
     looked_at = sorted({day for day in strays if day < days[-1] or day not in plan.load}.union(days))
     stale = [day for day in looked_at if rules.is_stale(day, ledger, plan.listed, settings, plan.winds)]
 
-    wanted = {day: rules.expected(day, ledger.visitors.get(day, ()), ledger, settings, plan.winds) for day in stale}
+    wanted = {
+        day: rules.expected(day, ledger.orbits_by_day.get(day, ()), ledger, settings, plan.winds) for day in stale
+    }
     waiting = {}
     if recipe := settings.recipe:  # such a day waits with no orbit read again
         windless = [day for day, entry in wanted.items() if entry.orbits and not entry.winds]
         waiting = dict.fromkeys(windless, f"no winds near its overpass; {plan.winds.describe(recipe.required)}")
-    changes = _read({key for day in stale if day not in waiting for key in wanted[day].orbits}, changes, reads)
+    state = _read({key for day in stale if day not in waiting for key in wanted[day].orbits}, state, queue)
 
     usable = {}
     for day in (day for day in stale if day not in waiting):
-        visitors, held = changes.ledger.visitors.get(day, frozenset()), changes.ledger.days.get(day, DayEntry(WAITING))
-        lost = {key for key in visitors if changes.gridded.get(key) is None}
-        is_stored = rules.whole(changes.ledger, day) is not None
-        if (lost == visitors and (lost or (held.state == DAMAGED))) or (is_stored and lost & held.orbits.keys()):
+        seen_by = state.ledger.orbits_by_day.get(day, frozenset())
+        stored = state.ledger.days.get(day, DayEntry(WAITING))
+        lost = {key for key in seen_by if state.gridded.get(key) is None}
+        has_nothing_left = lost == seen_by and (lost or stored.state == DAMAGED)
+        would_lose_an_orbit = rules.whole(state.ledger, day) and lost & stored.orbits.keys()
+        if has_nothing_left or would_lose_an_orbit:
             waiting[day] = rules.ORBITS_GONE
         else:
-            usable[day] = visitors - lost
-    return _finish(plan, usable, _waiting(changes, waiting), reads.staging, layout)
+            usable[day] = seen_by - lost
+    return _finish(plan, usable, _waiting(state, waiting), queue.tables, layout)
 
 
-def _read(wanted: Iterable[str], changes: Changes, reads: Reads) -> Changes:
+def _read(wanted: Iterable[str], state: BatchState, queue: OrbitQueue) -> BatchState:
     """Grid those orbits that have not been tried, and record each, unless a stored day would lose by it."""
-    ledger, keys = changes.ledger, set(wanted) - changes.gridded.keys()
+    ledger = state.ledger
+    keys = set(wanted) - state.gridded.keys()
     if not keys:
-        return changes
-    orbits, gridded, read, skipped, notes = dict(ledger.orbits), dict(changes.gridded), set(), dict[str, str](), []
-    for key, task, reading in reads.take(keys, ledger):
+        return state
+    orbits = dict(ledger.orbits)
+    gridded = dict(state.gridded)
+    read = set()
+    skipped = dict[str, str]()
+    notes = []
+    for key, task, reading in queue.take(keys, ledger):
         orbit = reading.orbit
         is_loss = orbit is not None and reading.share_kept < 1 and rules.is_needed(ledger, key, orbit)
         if orbit is None or (is_loss and reading.share_kept < rules.EDITED_SHARE):
@@ -87,44 +164,51 @@ def _read(wanted: Iterable[str], changes: Changes, reads: Reads) -> Changes:
         orbits[key], gridded[key] = orbit, task
         read |= {granule.file for granule in orbit.granules}
         skipped |= {name: cause for name, cause in reading.skipped.items() if name not in reading.spare}
-        edited = orbit.in_use.file.location
-        notes += [f"{edited} has changed, and holds fewer pixels. Its days are made anew."] * is_loss
-    log = changes.log | IngestLog(frozenset(read), skipped=skipped) | IngestLog.noting(*notes)
-    return replace(changes, ledger=replace(ledger, orbits=orbits), log=log, gridded=gridded)
+        if is_loss:
+            notes.append(f"{orbit.in_use.file.location} has changed, and holds fewer pixels. Its days are made anew.")
+    log = state.log | IngestLog(frozenset(read), skipped=skipped) | IngestLog.noting(*notes)
+    return replace(state, ledger=replace(ledger, orbits=orbits), log=log, gridded=gridded)
 
 
 def _finish(
-    plan: Plan, usable: Mapping[int, Collection[str]], changes: Changes, staging: Staging, layout: CubeStore
-) -> Changes:
+    plan: IngestPlan, usable: Mapping[int, Collection[str]], state: BatchState, tables: StagedTables, layout: CubeStore
+) -> BatchState:
     """Give each day its winds, and keep for writing those that may replace what is stored."""
-    ledger, recipe, tasks = changes.ledger, plan.settings.recipe, []
+    ledger = state.ledger
+    recipe = plan.settings.recipe
+    tasks = []
     end = plan.winds.span(recipe.required)[1] if recipe else 0
     for days in engine.in_groups(sorted(usable), MOST_DAYS_PER_TASK, per_thread=2):
         keys = sorted({key for day in days for key in usable[day]})
-        constants = {"keys": keys, "days": days, "layout": layout, "winds": staging.winds(days[0], days[-1])}
-        tasks.append(engine.task(finish_days, *(changes.gridded[key] for key in keys), winds_end=end, **constants))
-    finished, outcomes = engine.start("Adding winds", [tasks, [engine.task(outcome_of, each) for each in tasks]])
-    written, data, waiting, skipped = {}, {}, dict[int, str](), dict[str, str]()
-    for task, outcome in zip(finished, engine.gather("Adding winds", outcomes)):
-        waiting, skipped = waiting | outcome.waiting, skipped | outcome.skipped
-        for day, tally in outcome.tallies.items():
-            entry, held = rules.expected(day, usable[day], ledger, plan.settings, plan.winds), rules.whole(ledger, day)
-            entry = replace(tally.onto(entry), caveats=outcome.caveats[day])
-            if held and (why := rules.reason_to_keep(held, entry, ledger, plan.winds)):
+        constants = {"keys": keys, "days": days, "layout": layout, "winds": tables.winds(days[0], days[-1])}
+        tasks.append(engine.task(finish_days, *(state.gridded[key] for key in keys), winds_end=end, **constants))
+    finished, summaries = engine.start("Adding winds", [tasks, [engine.task(summary_of, each) for each in tasks]])
+    written = {}
+    data = {}
+    waiting = dict[int, str]()
+    skipped = dict[str, str]()
+    for task, summary in zip(finished, engine.gather("Adding winds", summaries)):
+        waiting |= summary.waiting
+        skipped |= summary.skipped
+        for day, counts in summary.counts.items():
+            entry = rules.expected(day, usable[day], ledger, plan.settings, plan.winds)
+            stored = rules.whole(ledger, day)
+            entry = replace(counts.onto(entry), caveats=summary.caveats[day])
+            if stored and (why := rules.reason_to_keep(stored, entry, ledger, plan.winds)):
                 waiting[day] = why
-            elif entry != held:
+            elif entry != stored:
                 written[day], data[day] = entry, task
-    log = changes.log | IngestLog(written=written, skipped=skipped)
-    return _waiting(replace(changes, log=log, data=data), waiting)
+    log = state.log | IngestLog(written=written, skipped=skipped)
+    return _waiting(replace(state, log=log, data=data), waiting)
 
 
-def _waiting(changes: Changes, reasons: Mapping[int, str]) -> Changes:
-    """A whole day stays as it is, and so does what is left of a damaged one."""
-    ledger = changes.ledger
-    told = {day: f"kept as it was, since {why}" if rules.whole(ledger, day) else why for day, why in reasons.items()}
+def _waiting(state: BatchState, reasons: Mapping[int, str]) -> BatchState:
+    """Record why each of these days is not written. A whole or damaged day keeps its entry in the ledger."""
+    ledger = state.ledger
+    logged = {day: f"kept as it was, since {why}" if rules.whole(ledger, day) else why for day, why in reasons.items()}
     marks = {
         day: DayEntry(WAITING, reason=why.partition(";")[0])
         for day, why in reasons.items()
         if ledger.days.get(day, DayEntry(WAITING)).state in (WAITING, WRITING)
     }
-    return replace(changes, ledger=ledger.with_days(marks), log=changes.log | IngestLog(waiting=told))
+    return replace(state, ledger=ledger.with_days(marks), log=state.log | IngestLog(waiting=logged))

@@ -5,6 +5,9 @@ marked whole. Every object is replaced in one step, and keeps the other days tha
 stored one is first saved aside, so that the next writer can finish it even if its files have gone.
 """
 
+import io
+import json
+import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
@@ -16,24 +19,26 @@ from dask.delayed import Delayed
 
 from dpipe import engine
 from dpipe.cube.counts import ExpectedCounts
-from dpipe.cube.entries import WAITING, WHOLE, WRITING, DayEntry
-from dpipe.cube.ingest import pending
-from dpipe.cube.ingest.days import Finished
-from dpipe.cube.ingest.gridding import Cells
+from dpipe.cube.entries import WAITING, WHOLE, WRITING, DayEntry, decode_day, encode_day
+from dpipe.cube.ingest.days import DaysSummary, MergedDays
+from dpipe.cube.ingest.gridding import DayCells
 from dpipe.cube.ingest.staging import SCRATCH
-from dpipe.cube.ingest.survey.listing import mixing_caveat
-from dpipe.cube.ledger import Ledger, months_of, revise, shown
+from dpipe.cube.ingest.survey.sources import mixing_caveat
+from dpipe.cube.ledger import UNREADABLE, Ledger, months_of, revise, shown
 from dpipe.cube.repair import mended
 from dpipe.cube.shards import read_cells, write_cells
 from dpipe.cube.store import CubeStore, DamagedCube, Window
-from dpipe.dates import DateRange
+from dpipe.dates import DateRange, iso, parse_day
+from dpipe.sources.winds.reader import worst_caveats
+from dpipe.storage import Location
 from dpipe.storage.lock import Lock
 
 MOST_SHARDS_PER_TASK = 5
+PENDING = "ledger/pending"
 
 
-class Piece(NamedTuple):
-    """One day's cells in a shard."""
+class ShardCells(NamedTuple):
+    """One day's cells in one shard."""
 
     places: np.ndarray  # (day, row, column) in the shard, as three rows
     fields: dict[str, np.ndarray]
@@ -49,10 +54,11 @@ def commit(
 ) -> Ledger:
     """Write the days in `entries`, each from its task in `data`, and bring the `saved` ledger to `ledger` with them."""
     lock.check()
-    cube, days = layout.location, DateRange(min(entries), max(entries))
+    cube = layout.location
+    days = DateRange(min(entries), max(entries))
     store = _reaching(days, layout, saved, ledger, caveats(layout, ledger, entries.values()), lock)
     redone = {day: entry for day, entry in entries.items() if day in shown(saved.days)}
-    pending.save(cube, redone, data)
+    _save_aside(cube, redone, data)
     marked = ledger.with_days({day: replace(entry, state=WRITING) for day, entry in entries.items()})
     lock.check()
     marked.save(cube, saved, store.version)
@@ -67,41 +73,45 @@ def recovered(store: CubeStore, lock: Lock) -> Ledger:
         store.publish()
         store.discard_other_layout()
         (store.location / SCRATCH).remove()
-        for draft in Path(store.location.url).rglob("*.partial") if store.location.is_local else ():
-            if draft.parent.name != "lock":
-                draft.unlink(missing_ok=True)
+        if store.location.is_local:
+            for draft in Path(store.location.url).rglob("*.partial"):
+                if draft.parent.name != "lock":
+                    draft.unlink(missing_ok=True)
     ledger = mended(store)
-    entries, data = pending.unfinished(store.location, ledger)
+    entries, data = _saved_aside(store.location, ledger)
     if entries:
         return _write(store, ledger, entries, data, lock)
-    pending.clear(store.location)
+    _clear_aside(store.location)
     return ledger
 
 
 def caveats(store: CubeStore, ledger: Ledger, coming: Iterable[DayEntry] = ()) -> list[str]:
     """What every result should say: the settings' caveats, and those of any day, each with its largest figure."""
-    figures: dict[str, float] = {}
-    for entry in (*shown(ledger.days).values(), *coming):
-        figures |= {text: max(figure, figures.get(text, figure)) for text, figure in entry.caveats.items()}
-    of_days = sorted(text.replace("{}", f"{figure:,.0f}") for text, figure in figures.items())
+    of_days = worst_caveats(entry.caveats for entry in (*shown(ledger.days).values(), *coming))
     return list(filter(None, dict.fromkeys([*store.settings.caveats, mixing_caveat(ledger.orbits.values()), *of_days])))
 
 
 def _write(
     store: CubeStore, marked: Ledger, entries: Mapping[int, DayEntry], data: Mapping[int, Delayed], lock: Lock
 ) -> Ledger:
+    """Store days that the ledger has `marked` as being written, and then mark them whole.
+
+    A task writes a few shards. It keeps their other days, and checks those against the ledger first.
+    """
     kept = {day: entry for day, entry in shown(marked.days).items() if day not in entries}
-    census, blanked, writes = ExpectedCounts.of(store, kept), _unfinished(marked).union(entries), []
+    expected = ExpectedCounts.of(store, kept)
+    blanked = _unfinished(marked).union(entries)
+    writes = []
     time_chunks = sorted({store.time_chunk_of(day) for day in entries})
     for time_chunk in time_chunks:
-        days, groups = set(store.time_chunk_days(time_chunk)), defaultdict(list)
+        days = set(store.time_chunk_days(time_chunk))
+        groups = defaultdict(list)  # the days that each task holds
         for day in sorted(days & entries.keys()):
             groups[data[day].key].append(day)
-        constants = {"census": census.only([time_chunk]), "lock": lock, "blanked": days & blanked}
+        constants = {"expected": expected.only([time_chunk]), "lock": lock, "blanked": days & blanked}
         cut = {"first": store.time_chunk_days(time_chunk).start, "width": store.settings.grid.nx}
-        for shards in engine.in_groups(
-            list(store.shards(time_chunk)), MOST_SHARDS_PER_TASK, per_thread=1 / len(time_chunks)
-        ):
+        every_shard = list(store.shards(time_chunk))
+        for shards in engine.in_groups(every_shard, MOST_SHARDS_PER_TASK, per_thread=1 / len(time_chunks)):
             tiles = [store.tile_of(rows.start, cols.start) for _, rows, cols in shards]
             seen = [new for new in groups.values() if any(_could_hold(entries[day], tiles) for day in new)]
             pieces = [engine.task(_cells_in, data[new[0]], days=new, shards=shards, **cut) for new in seen]
@@ -111,9 +121,9 @@ def _write(
     lock.check()
     ledger = marked.with_days({day: replace(entry, state=WHOLE) for day, entry in entries.items()})
     ledger.save(store.location, marked, store.version)
-    if (told := store.changed(caveats="\n".join(caveats(store, ledger)))) is not store:
-        told.publish()
-    pending.clear(store.location)
+    if (updated := store.changed(caveats="\n".join(caveats(store, ledger)))) is not store:
+        updated.publish()
+    _clear_aside(store.location)
     return ledger
 
 
@@ -146,11 +156,12 @@ def _reaching(
 def _move(old: CubeStore, new: CubeStore, ledger: Ledger, lock: Lock) -> None:
     """Zarr has no way to add at the front, so copy to Zarr's other form of chunk key, and switch in one write."""
     old.discard_other_layout()
-    census, copies = ExpectedCounts.of(old, shown(ledger.days)), []
+    expected = ExpectedCounts.of(old, shown(ledger.days))
+    copies = []
     for time_chunk in range(new.time_chunk_of(old.days.first), new.time_chunk_of(old.days.last) + 1):
-        near = census.only({old.time_chunk_of(day) for day in new.time_chunk_days(time_chunk)})
+        near = expected.only({old.time_chunk_of(day) for day in new.time_chunk_days(time_chunk)})
         copies += [
-            engine.task(_copy_shard, census=near, new=new, shard=shard, lock=lock) for shard in new.shards(time_chunk)
+            engine.task(_copy_shard, expected=near, new=new, shard=shard, lock=lock) for shard in new.shards(time_chunk)
         ]
     engine.compute("Making room for earlier days", copies)
     lock.check()
@@ -159,13 +170,14 @@ def _move(old: CubeStore, new: CubeStore, ledger: Ledger, lock: Lock) -> None:
     new.discard_other_layout()
 
 
-def _copy_shard(*, census: ExpectedCounts, new: CubeStore, shard: Window, lock: Lock) -> None:
-    old, days = census.store, new.days_of(shard)
+def _copy_shard(*, expected: ExpectedCounts, new: CubeStore, shard: Window, lock: Lock) -> None:
+    """Fill one shard of the `new` layout from the old shards that hold its days."""
+    old, days = expected.store, new.days_of(shard)
     source = slice(max(days.start - old.days.first, 0), min(days.stop, old.days.last + 1) - old.days.first)
     for name in new.variables:
         pieces = []
         for part in old.split((source, *shard[1:])):
-            places, values = _salvaged(census, name, part)
+            places, values = _salvaged(expected, name, part)
             places[0] += old.days_of(part).start - days.start
             pieces.append((places, values))
         lock.check()
@@ -173,57 +185,111 @@ def _copy_shard(*, census: ExpectedCounts, new: CubeStore, shard: Window, lock: 
 
 
 def _could_hold(entry: DayEntry, tiles: Iterable[int]) -> bool:
+    """Whether a day has cells in any of these tiles, as far as the ledger knows."""
     held = entry.tiles_of("weight")
     return held is None or any(held >> tile & 1 for tile in tiles)
 
 
 def _cells_in(
-    finished: Finished, *, days: list[int], shards: list[Window], first: int, width: int
-) -> list[list[Piece]]:
-    """It runs where the days lie, so that only the shards' own cells travel to their task."""
+    finished: MergedDays, *, days: list[int], shards: list[Window], first: int, width: int
+) -> list[list[ShardCells]]:
+    """For each shard, its cells of each day. This runs where the days lie, so only those cells travel."""
     held = {day - first: finished.days[day] for day in days if day in finished.days}
     return [[_piece(day, cells, shard, width) for day, cells in held.items()] for shard in shards]
 
 
-def _piece(day: int, cells: Cells, shard: Window, width: int) -> Piece:
+def _piece(day: int, cells: DayCells, shard: Window, width: int) -> ShardCells:
     _, rows, cols = shard
     band = np.arange(*np.searchsorted(cells.index, (rows.start * width, rows.stop * width)))
     row, col = np.divmod(cells.index[band], width)
     own = (col >= cols.start) & (col < cols.stop)
     places = np.array([np.full(own.sum(), day), row[own] - rows.start, col[own] - cols.start], np.int32)
-    return Piece(places, {name: values[band[own]] for name, values in cells.fields.items()})
+    return ShardCells(places, {name: values[band[own]] for name, values in cells.fields.items()})
 
 
-def _write_shards(*groups: list[list[Piece]], shards: list[Window], **constants: Any) -> None:
+def _write_shards(*groups: list[list[ShardCells]], shards: list[Window], **constants: Any) -> None:
     for number, shard in enumerate(shards):
         _write_shard(*(group[number] for group in groups), shard=shard, **constants)
 
 
 def _write_shard(
-    *groups: list[Piece], census: ExpectedCounts, shard: Window, blanked: Collection[int], lock: Lock
+    *groups: list[ShardCells], expected: ExpectedCounts, shard: Window, blanked: Collection[int], lock: Lock
 ) -> None:
-    store, new = census.store, [piece for group in groups for piece in group if piece.places.size]
+    """Rewrite one shard of each variable, with its `blanked` days emptied and the new cells put in."""
+    store = expected.store
+    new = [piece for group in groups for piece in group if piece.places.size]
     is_kept = np.array([day not in blanked for day in store.days_of(shard)])
     for name in store.variables:
         pieces = [(piece.places, piece.fields[name]) for piece in new]
         if store.key(name, shard).info() is not None:
-            places, values = _salvaged(census, name, shard)
+            places, values = _salvaged(expected, name, shard)
             pieces.insert(0, (places[:, is_kept[places[0]]], values[is_kept[places[0]]]))
         else:
-            census.check(name, shard, np.zeros(len(is_kept), int))
+            expected.check(name, shard, np.zeros(len(is_kept), int))
         if pieces:
             lock.check()
             write_cells(store, name, shard, pieces)
 
 
-def _salvaged(census: ExpectedCounts, name: str, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def _salvaged(expected: ExpectedCounts, name: str, window: Window) -> tuple[np.ndarray, np.ndarray]:
     """The places and values in part of a shard. One that is damaged counts as empty, unless a whole day needs it."""
     days = window[0].stop - window[0].start
     try:
-        places, (values,) = read_cells(census.store, [name], window, np.ones(days, bool))
-        census.check(name, window, np.bincount(places[0], minlength=days))
+        places, (values,) = read_cells(expected.store, [name], window, np.ones(days, bool))
+        expected.check(name, window, np.bincount(places[0], minlength=days))
         return places, values
     except DamagedCube:
-        if census.least(name, window).any():
+        if expected.least(name, window).any():
             raise
         return np.empty((3, 0), np.int32), np.empty(0, np.float32)
+
+
+def _save_aside(cube: Location, entries: Mapping[int, DayEntry], data: Mapping[int, Delayed]) -> None:
+    """Keep new versions of stored days under PENDING, while the old ones are overwritten."""
+    tasks = [
+        engine.task(_save_day, data[day], folder=cube / PENDING, day=day, entry=entry) for day, entry in entries.items()
+    ]
+    engine.compute("", tasks)
+
+
+def _saved_aside(cube: Location, ledger: Ledger) -> tuple[dict[int, DayEntry], dict[int, Delayed]]:
+    """The days that a crash left half overwritten, each with a task that loads its new cells."""
+    places = [cube / PENDING / name for name in (cube / PENDING).children() if not name.startswith(".")]
+    entries, data = {}, {}
+    for place, entry in zip(places, engine.compute("", [engine.task(_saved_entry, place=place) for place in places])):
+        held = ledger.days.get(parse_day(place.name)) if entry else None
+        if entry and held and (held.is_rebuilt or (held.state == WRITING and held.digest == entry.digest)):
+            entries[parse_day(place.name)] = entry
+            data[parse_day(place.name)] = engine.task(_load_day, place=place)
+    return entries, data
+
+
+def _clear_aside(cube: Location) -> None:
+    (cube / PENDING).remove()
+
+
+def _save_day(finished: MergedDays, *, folder: Location, day: int, entry: DayEntry) -> None:
+    cells = finished.days.get(day, DayCells(np.empty(0, np.int32), {}))
+    stream = io.BytesIO()
+    text = json.dumps(encode_day(iso(day), entry, version=2))
+    np.savez(
+        stream, allow_pickle=False, entry=np.frombuffer(text.encode(), np.uint8), index=cells.index, **cells.fields
+    )
+    (folder / iso(day)).write(stream.getvalue())
+
+
+def _saved_entry(*, place: Location) -> DayEntry | None:
+    try:
+        return decode_day(place.name, json.loads(_saved_arrays(place)["entry"].tobytes()))
+    except (*UNREADABLE, zipfile.BadZipFile, EOFError, OSError):  # then the day is made again from its files
+        return None
+
+
+def _load_day(*, place: Location) -> MergedDays:
+    arrays = _saved_arrays(place)
+    del arrays["entry"]
+    return MergedDays(DaysSummary(), {parse_day(place.name): DayCells(arrays.pop("index"), arrays)})
+
+
+def _saved_arrays(place: Location) -> dict[str, np.ndarray]:
+    return dict(np.load(io.BytesIO(place.read() or b"")))

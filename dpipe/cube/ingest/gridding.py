@@ -1,4 +1,4 @@
-"""First stage of ingest, on the workers: each orbit's files become sparse cell records."""
+"""First stage of ingest, on the workers: each orbit's pixels become the cells that they touch."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,22 +16,22 @@ from dpipe.errors import InputError
 from dpipe.kernels.overlap import grid_pixels
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.orbits.joining import Extent, joined
+from dpipe.sources.orbits.joining import PixelBounds, joined_pixels
 from dpipe.sources.orbits.pixels import Pixels
-from dpipe.sources.orbits.reader import Staged
+from dpipe.sources.orbits.reader import StagedSoundings
 
 PASS_GAP = 20  # minutes without a pixel that part two overpasses in a daily file
 
 
 @dataclass(frozen=True)
-class Cells:
+class DayCells:
     """Observed cells of one day. A cell may come once for each overpass."""
 
     index: np.ndarray  # row × columns + column
     fields: dict[str, np.ndarray]  # with `weight`
 
     @classmethod
-    def joined(cls, parts: list["Cells"]) -> "Cells":
+    def joined(cls, parts: list["DayCells"]) -> "DayCells":
         names = dict.fromkeys(name for part in parts for name in part.fields)
         return cls(
             np.concatenate([part.index for part in parts]),
@@ -47,12 +47,14 @@ class Cells:
 
 
 class OrbitJob(NamedTuple):
+    """One orbit to read, with all the files that may stand for it."""
+
     candidates: tuple[Granule, ...]
     before: OrbitEntry | None  # as the ledger has it
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadResult:
     """What came of reading an orbit. It is small, and goes back to the client."""
 
     orbit: OrbitEntry | None = None  # None if no file could be read
@@ -62,9 +64,11 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Gridded:
-    reading: Reading
-    days: dict[int, Cells] = field(default_factory=dict)
+class GriddedOrbit:
+    """An orbit's cells on each local date. They stay on the worker that read it."""
+
+    reading: ReadResult
+    days: dict[int, DayCells] = field(default_factory=dict)
     caveats: frozenset[str] = frozenset()
 
     def __sizeof__(self) -> int:
@@ -72,20 +76,25 @@ class Gridded:
 
 
 def grid_orbits(
-    *_after: object, orbits: Mapping[str, OrbitJob], staged: Mapping[File, Staged | str], settings: CubeSettings
-) -> dict[str, Gridded]:
+    *_after: object,
+    orbits: Mapping[str, OrbitJob],
+    staged: Mapping[File, StagedSoundings | str],
+    settings: CubeSettings,
+) -> dict[str, GriddedOrbit]:
+    """One task's orbits. `_after` is the task that it waits for, under a `ConnectionLimit`."""
     return {key: _grid_orbit(job, staged, settings) for key, job in orbits.items()}
 
 
-def readings_of(group: Mapping[str, Gridded]) -> dict[str, Reading]:
+def readings_of(group: Mapping[str, GriddedOrbit]) -> dict[str, ReadResult]:
     return {key: gridded.reading for key, gridded in group.items()}
 
 
-def _grid_orbit(job: OrbitJob, staged: Mapping[File, Staged | str], settings: CubeSettings) -> Gridded:
+def _grid_orbit(job: OrbitJob, staged: Mapping[File, StagedSoundings | str], settings: CubeSettings) -> GriddedOrbit:
+    """Read an orbit's best version, grid it for each local date, and make its entry for the ledger."""
     parts, skipped = best_version(job.candidates, staged, settings)
     if not parts:
-        return Gridded(Reading(None, skipped))
-    pixels = joined(list(parts.values()))
+        return GriddedOrbit(ReadResult(None, skipped))
+    pixels = joined_pixels(list(parts.values()))
     dates = local_solar_day(pixels.fields["seconds"], pixels.centre_lon)
     distinct = np.unique(dates).tolist()
     by_day = {day: pixels if len(distinct) == 1 else pixels[dates == day] for day in distinct}
@@ -93,26 +102,28 @@ def _grid_orbit(job: OrbitJob, staged: Mapping[File, Staged | str], settings: Cu
     times = {day: by_day[day].fields["seconds"] for day in days}
     visits = {day: Visit(len(seconds), float(seconds.min()), float(seconds.max())) for day, seconds in times.items()}
 
-    rank, before = min(granule.rank for granule in parts), job.before
+    rank = min(granule.rank for granule in parts)
+    before = job.before
     replaced = {each.label for each in job.candidates if each.rank < rank}
     replaced |= before.replaced.union(before.labels) if before else set()
-    extents = tuple(map(Extent.of, parts.values()))
+    extents = tuple(map(PixelBounds.of, parts.values()))
     orbit = OrbitEntry(tuple(parts), visits, extents, frozenset(replaced - {granule.label for granule in parts}))
     spare = (
         frozenset(str(each.file.location) for each in before.granules if each in job.candidates)
         if before
         else frozenset()
     )
-    reading = Reading(orbit, skipped, spare, share_kept(before, orbit, pixels) if before else 1)
-    return Gridded(reading, days, pixels.notes)
+    reading = ReadResult(orbit, skipped, spare, share_kept(before, orbit, pixels) if before else 1)
+    return GriddedOrbit(reading, days, pixels.notes)
 
 
 def best_version(
-    granules: tuple[Granule, ...], staged: Mapping[File, Staged | str], settings: CubeSettings
+    granules: tuple[Granule, ...], staged: Mapping[File, StagedSoundings | str], settings: CubeSettings
 ) -> tuple[dict[Granule, Pixels], dict[str, str]]:
     """The files of the best version that can be read and that reaches the grid, and why any was skipped."""
     parts: dict[Granule, Pixels] = {}
-    skipped, ranks = {}, sorted({granule.rank for granule in granules}, reverse=True)
+    skipped = {}
+    ranks = sorted({granule.rank for granule in granules}, reverse=True)
     # Of two files that share a pixel, the one whose name sorts last gives it, whatever order they came in.
     ordered = sorted(granules, key=lambda each: (each.file.name, each.file.location.url), reverse=True)
     for rank in ranks:
@@ -130,7 +141,7 @@ def best_version(
     return parts, skipped
 
 
-def _read(granule: Granule, staged: Staged | str | None, settings: CubeSettings, file: File) -> Pixels:
+def _read(granule: Granule, staged: StagedSoundings | str | None, settings: CubeSettings, file: File) -> Pixels:
     if isinstance(staged, str):
         raise InputError(staged)
     if not granule.content and file.is_gone and file.location.info():
@@ -138,16 +149,18 @@ def _read(granule: Granule, staged: Staged | str | None, settings: CubeSettings,
     return settings.orbit_reader.read(granule, settings.selection, staged)
 
 
-def _grid(pixels: Pixels, settings: CubeSettings) -> Cells:
-    grid, minutes = settings.grid, pixels.fields["seconds"] // 60
+def _grid(pixels: Pixels, settings: CubeSettings) -> DayCells:
+    """Pixels as area-weighted means in cells. Overpasses are gridded apart, since each needs its own wind."""
+    grid = settings.grid
+    minutes = pixels.fields["seconds"] // 60
     distinct = np.unique(minutes)
     pass_starts = distinct[1:][np.diff(distinct) > PASS_GAP]
     if len(pass_starts):
         earlier = minutes < pass_starts[0]
-        return Cells.joined([_grid(pixels[earlier], settings), _grid(pixels[~earlier], settings)])
+        return DayCells.joined([_grid(pixels[earlier], settings), _grid(pixels[~earlier], settings)])
     values = np.column_stack(list(pixels.fields.values()))
     index, weight, means = grid_pixels(pixels.lon, pixels.lat, values, (grid.west, grid.south), grid.dlat, grid.shape)
     fields = {name: mean.astype(np.float32) for name, mean in zip(pixels.fields, means.T)}
     # Rounded, so that an overpass on the hour does not fall just before it.
     seconds = np.round(means[:, list(pixels.fields).index("seconds")], 3)
-    return Cells(index.astype(np.int32), fields | {"weight": weight.astype(np.float32), "seconds": seconds})
+    return DayCells(index.astype(np.int32), fields | {"weight": weight.astype(np.float32), "seconds": seconds})

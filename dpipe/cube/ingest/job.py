@@ -4,13 +4,12 @@ from dataclasses import replace
 
 from dpipe import engine
 from dpipe.cube.entries import WHOLE
-from dpipe.cube.ingest.batch import Changes, run_batch
+from dpipe.cube.ingest.batch import BatchState, OrbitQueue, run_batch
 from dpipe.cube.ingest.commit import caveats, commit, recovered
-from dpipe.cube.ingest.outcome import IngestLog, IngestReport, unreadable, wind_traffic
-from dpipe.cube.ingest.plan import Plan, make_plan
-from dpipe.cube.ingest.reads import Reads
+from dpipe.cube.ingest.log import IngestLog, IngestReport, unreadable, wind_traffic
+from dpipe.cube.ingest.plan import IngestPlan, make_plan
 from dpipe.cube.ingest.request import IngestJob
-from dpipe.cube.ingest.staging import SCRATCH, Staging
+from dpipe.cube.ingest.staging import SCRATCH, StagedTables
 from dpipe.cube.ingest.survey.inputs import survey
 from dpipe.cube.ledger import LOCKS, Ledger, writing
 from dpipe.cube.repair import DayPages
@@ -25,96 +24,114 @@ BATCH_ORBITS, ORBITS_PER_THREAD = 400, 128  # a batch has at least so many
 WIND_BYTES_TO_TELL = 10**9
 
 
-def dry_run(job: IngestJob) -> IngestReport:
-    store = _store(job)
-    plan, ledger, log = _plan(job, store, Ledger.read(job.cube, DayPages.read(store).days) if store else Ledger())
+def dry_run(cube: Location, job: IngestJob) -> IngestReport:
+    """Report the files and bytes that `run` would read, with no lock and no write."""
+    store = _store(cube, job)
+    plan, ledger, log = _plan(job, store, Ledger.read(cube, DayPages.read(store).days) if store else Ledger())
     unread = IngestLog(read=frozenset(granule.file for granule in plan.unread_granules))
     return (IngestLog.noting(*plan.settings.caveats) | log | unread).announce(plan.wind_bytes(ledger))
 
 
-def run(job: IngestJob) -> IngestReport:
-    _store(job)  # refuses a folder that is no cube, before the lock puts anything in it
-    with writing(job.cube) as lock:
-        store = _store(job)
-        saved = recovered(store, lock) if store else _fresh(job.cube)
+def run(cube: Location, job: IngestJob) -> IngestReport:
+    """Ingest or refresh, under the cube's lock. Whatever an earlier crash left undone is put right first."""
+    _store(cube, job)  # refuses a folder that is no cube, before the lock puts anything in it
+    with writing(cube) as lock:
+        store = _store(cube, job)
+        saved = recovered(store, lock) if store else _fresh(cube)
         plan, ledger, log = _plan(job, store, saved)
         if not job.is_refresh:
             _require_winds(plan, log)
         if (wind_bytes := plan.wind_bytes(ledger)) > WIND_BYTES_TO_TELL:
             engine.tell(wind_traffic(wind_bytes))
-        engine.expect(sum(SECONDS_PER_FILE + SECONDS_PER_BYTE * each.size for each in plan.unread_granules))
+        engine.expect_work(sum(SECONDS_PER_FILE + SECONDS_PER_BYTE * each.size for each in plan.unread_granules))
 
-        layout = store or CubeStore.draft(job.cube, plan.settings, DateRange(0, 0))
-        saved, ledger, log = _run_batches(job, plan, layout, saved, ledger, log, lock)
+        layout = store or CubeStore.draft(cube, plan.settings, DateRange(0, 0))
+        saved, ledger, log = _run_batches(cube, job, plan, layout, saved, ledger, log, lock)
         if not job.is_refresh and not log.written:
             _require_success(plan, ledger, log)
         lock.check()
-        replace(ledger, skipped={**ledger.skipped, **log.skipped}).save(job.cube, saved, layout.version)
-    told = caveats(layout, ledger) if log.written else plan.settings.caveats
-    return (IngestLog.noting(*told) | log).announce(wind_bytes)
+        replace(ledger, skipped={**ledger.skipped, **log.skipped}).save(cube, saved, layout.version)
+    notes = caveats(layout, ledger) if log.written else plan.settings.caveats
+    return (IngestLog.noting(*notes) | log).announce(wind_bytes)
 
 
-def _store(job: IngestJob) -> CubeStore | None:
-    store = CubeStore.open(job.cube) if job.is_refresh else CubeStore.find(job.cube)
+def _store(cube: Location, job: IngestJob) -> CubeStore | None:
+    """The existing cube, or None if this ingest is to make it."""
+    store = CubeStore.open(cube) if job.is_refresh else CubeStore.find(cube)
     if store and store.foreign:
         raise InputError(
-            f"{job.cube} holds {listing(store.foreign)}, which dpipe did not write and could not keep in step with "
+            f"{cube} holds {listing(store.foreign)}, which dpipe did not write and could not keep in step with "
             "its days. Move that to a store of its own."
         )
     return store
 
 
 def _fresh(cube: Location) -> Ledger:
-    """A first run that crashed may have left notes, made under other settings."""
+    """An empty ledger for a new cube. A first run that crashed may have left pages, made under other settings."""
     for name in (cube / "ledger").children():
         if f"ledger/{name}" != LOCKS and name != "sources.json":
             (cube / "ledger" / name).remove()
     return Ledger()
 
 
-def _plan(job: IngestJob, store: CubeStore | None, saved: Ledger) -> tuple[Plan, Ledger, IngestLog]:
+def _plan(job: IngestJob, store: CubeStore | None, saved: Ledger) -> tuple[IngestPlan, Ledger, IngestLog]:
+    """Survey the files, and return the plan, the ledger with what the survey found, and the log so far."""
     inputs, ledger, log = survey(job, store.settings if store else None, saved)
     plan = make_plan(ledger, inputs, mend=job.is_refresh)
     return plan, replace(ledger, orbits={**ledger.orbits, **plan.moved}), log
 
 
 def _run_batches(
-    job: IngestJob, plan: Plan, layout: CubeStore, saved: Ledger, ledger: Ledger, log: IngestLog, lock: Lock
+    cube: Location,
+    job: IngestJob,
+    plan: IngestPlan,
+    layout: CubeStore,
+    saved: Ledger,
+    ledger: Ledger,
+    log: IngestLog,
+    lock: Lock,
 ) -> tuple[Ledger, Ledger, IngestLog]:
-    """Returns the ledger as it is saved and as it now stands, and all the findings."""
-    staging = Staging(plan.settings, plan.winds, plan.load, job.cube / SCRATCH)
-    changes, pending, unread = Changes(ledger), sorted(plan.load), set(plan.unread)
-    reads, size = Reads(plan, staging), max(BATCH_ORBITS, ORBITS_PER_THREAD * engine.threads())
+    """Make and commit the days, a batch at a time. Returns the ledger as saved and as it stands, and the log."""
+    tables = StagedTables(plan.settings, plan.winds, plan.load, cube / SCRATCH)
+    state = BatchState(ledger)
+    pending = sorted(plan.load)
+    unread = set(plan.unread)
+    queue = OrbitQueue(plan, tables)
+    size = max(BATCH_ORBITS, ORBITS_PER_THREAD * engine.threads())
     try:
         if job.strict:
             log.stop_if_skipped()
-            reads.check_files(ledger).stop_if_skipped()
+            queue.check_files(ledger).stop_if_skipped()
         while pending:
-            store = CubeStore.find(job.cube)
+            store = CubeStore.find(cube)
             origin = min(store.days.first, pending[0]) if store else pending[0]
             days = plan.next_batch(pending, origin, layout.shard[0], size)
-            new, pending = plan.touching(days, unread), pending[len(days) :]
-            reads.begin(new, ledger)
+            new = plan.touching(days, unread)
+            pending = pending[len(days) :]
+            queue.begin(new, ledger)
             if pending:  # the workers have these to read while this batch's stages wait for one another
                 following = plan.next_batch(pending, origin, layout.shard[0], size)
-                reads.begin(plan.touching(following, unread - new), ledger)
-            changes = run_batch(plan, days, new, changes, reads, layout)
-            log, ledger = log | changes.log, changes.ledger
+                queue.begin(plan.touching(following, unread - new), ledger)
+            state = run_batch(plan, days, new, state, queue, layout)
+            log, ledger = log | state.log, state.ledger
             if job.strict:
                 log.stop_if_skipped()
-            if changes.data:
-                saved = ledger = commit(layout, saved, ledger, changes.log.written, changes.data, lock)
-            changes, unread = changes.after_commit(ledger, days[-1]), unread - new
+            if state.data:
+                saved = ledger = commit(layout, saved, ledger, state.log.written, state.data, lock)
+            state = state.after_commit(ledger, days[-1])
+            unread = unread - new
     finally:
-        staging.clear()
+        tables.clear()
     return saved, ledger, log
 
 
-def _require_winds(plan: Plan, log: IngestLog) -> None:
+def _require_winds(plan: IngestPlan, log: IngestLog) -> None:
     """Fail before reading any orbit, if the winds are of other dates altogether."""
-    recipe, granules = plan.settings.recipe, [each for key in plan.listed for each in plan.candidates[key]]
+    recipe = plan.settings.recipe
+    granules = [each for key in plan.listed for each in plan.candidates[key]]
     if recipe and plan.unread:
-        start, end = min(each.start for each in granules), max(each.end for each in granules)
+        start = min(each.start for each in granules)
+        end = max(each.end for each in granules)
         first, last = plan.winds.span(recipe.required)
         if first > end + recipe.reach or last < start - recipe.reach:
             raise InputError(
@@ -123,7 +140,7 @@ def _require_winds(plan: Plan, log: IngestLog) -> None:
             )
 
 
-def _require_success(plan: Plan, ledger: Ledger, log: IngestLog) -> None:
+def _require_success(plan: IngestPlan, ledger: Ledger, log: IngestLog) -> None:
     """With no day written, an ingest has succeeded only if its days were there already."""
     known = plan.listed & ledger.orbits.keys()
     seen = {day for key in known for day in ledger.orbits[key].visits if day in plan.days}

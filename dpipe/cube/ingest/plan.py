@@ -8,7 +8,7 @@ import numpy as np
 
 from dpipe.cube.entries import WHOLE, OrbitEntry
 from dpipe.cube.ingest import rules
-from dpipe.cube.ingest.survey.inputs import Inputs
+from dpipe.cube.ingest.survey.inputs import SurveyedInputs
 from dpipe.cube.ledger import Ledger
 from dpipe.cube.settings import CubeSettings
 from dpipe.dates import HOUR, DateRange
@@ -20,7 +20,9 @@ PIXELS_PER_ORBIT = 50_000  # good ones, at the most: a day of a global table wei
 
 
 @dataclass(frozen=True)
-class Plan:
+class IngestPlan:
+    """The work of one run. Orbits are keyed as in the ledger, by product and number."""
+
     settings: CubeSettings
     days: DateRange
     winds: WindIndex
@@ -55,10 +57,11 @@ class Plan:
             return 0
         sizes: dict[str, int] = {}
         for file, coverage in self.winds.entries:
-            for name, size in zip(coverage.variables, coverage.step_bytes) if not file.location.is_local else ():
-                sizes[name] = max(sizes.get(name, 0), size)
+            if not file.location.is_local:
+                for name, size in zip(coverage.variables, coverage.step_bytes):
+                    sizes[name] = max(sizes.get(name, 0), size)
         names = set(recipe.useful) - {"ground"} - ({"t"} if "z" in sizes else set())
-        keys = {key for day in self.load for key in ledger.visitors.get(day, ())}.union(self.unread)
+        keys = {key for day in self.load for key in ledger.orbits_by_day.get(day, ())}.union(self.unread)
         passes = {int((each.start + each.end) / 2 // HOUR) for key in keys for each in self.candidates[key]}
         earlier = (
             synoptic_times_before(HOUR * (np.array(list(passes)) + 0.5))[:, : 3 * recipe.with_earlier_speed] // HOUR
@@ -68,33 +71,39 @@ class Plan:
         return steps * sum(sizes.get(name, 0) for name in names)
 
 
-def make_plan(ledger: Ledger, inputs: Inputs, *, mend: bool) -> Plan:
-    """With `mend`, also take up the days that are not whole and that no listed orbit touches."""
+def make_plan(ledger: Ledger, inputs: SurveyedInputs, *, mend: bool) -> IngestPlan:
+    """Compare the files that were found with the ledger: which orbits are new, and which days may change.
+
+    With `mend`, as in a refresh, it also takes up the days that are not whole and that no listed orbit touches.
+    """
     listed = _by_orbit(inputs.granules, ledger)
-    candidates, moved, unread = {}, dict[str, OrbitEntry](), {}
+    candidates = {}
+    moved = dict[str, OrbitEntry]()
+    unread = {}
     for key in listed.keys() | ledger.orbits.keys():
-        found, held = listed.get(key, []), ledger.orbits.get(key)
-        if held:
-            granules = tuple(next((g for g in found if _is_same(g, old, inputs)), old) for old in held.granules)
-            moved |= {key: replace(held, granules=granules)} if granules != held.granules else {}
+        found = listed.get(key, [])
+        stored = ledger.orbits.get(key)
+        if stored:
+            granules = tuple(next((g for g in found if _is_same(g, old, inputs)), old) for old in stored.granules)
+            moved |= {key: replace(stored, granules=granules)} if granules != stored.granules else {}
             places = {g.file.location for g in found}
             unlisted = [old for old in granules if old.file.location not in places]
             candidates[key] = (*found, *(replace(old, file=inputs.earlier.get(old.file, old.file)) for old in unlisted))
-            found = [g for g in found if g not in granules and rules.could_change(held, g)]
+            found = [g for g in found if g not in granules and rules.could_change(stored, g)]
         else:
             candidates[key] = tuple(found)
         if found:
-            unread[key] = _reach(listed[key], held, inputs)
+            unread[key] = _reach(listed[key], stored, inputs)
 
     current = replace(ledger, orbits={**ledger.orbits, **moved})
     touched = {day for key in listed if key in ledger.orbits for day in _reach(listed[key], ledger.orbits[key], inputs)}
     touched |= {day for day, entry in ledger.days.items() if mend and entry.state != WHOLE and day in inputs.days}
     stale = [day for day in touched if rules.is_stale(day, current, listed.keys(), inputs.settings, inputs.winds)]
-    load = defaultdict(float, {day: _weight(candidates, ledger.visitors.get(day, ())) for day in stale})
+    load = defaultdict(float, {day: _weight(candidates, ledger.orbits_by_day.get(day, ())) for day in stale})
     for key, days in unread.items():
         for day in days:
             load[day] += _weight(candidates, [key]) / len(days)
-    return Plan(
+    return IngestPlan(
         inputs.settings,
         inputs.days,
         inputs.winds,
@@ -124,17 +133,18 @@ def _is_digest(granule: Granule) -> bool:
     return bool(granule.content or (not granule.file.location.is_local and granule.file.version))
 
 
-def _is_same(found: Granule, old: Granule, inputs: Inputs) -> bool:
+def _is_same(found: Granule, old: Granule, inputs: SurveyedInputs) -> bool:
     is_there = found.file.location == old.file.location or old.file in inputs.gone or _is_digest(found)
     return found.label == old.label and is_there
 
 
-def _reach(granules: list[Granule], held: OrbitEntry | None, inputs: Inputs) -> frozenset[int]:
+def _reach(granules: list[Granule], stored: OrbitEntry | None, inputs: SurveyedInputs) -> frozenset[int]:
     """The days asked for that an orbit could touch, or did in an earlier version."""
     spans = [granule.days(inputs.settings.box) for granule in granules]
-    days = {day for span in spans for day in span.as_range()}.union(held.visits if held else ())
+    days = {day for span in spans for day in span.as_range()}.union(stored.visits if stored else ())
     return frozenset(day for day in days if day in inputs.days)
 
 
 def _weight(candidates: Mapping[str, tuple[Granule, ...]], keys: Iterable[str]) -> float:
+    """The work in reading some orbits, counted in ordinary ones."""
     return max(sum(max(1, sum(each.pixels for each in candidates[key]) / PIXELS_PER_ORBIT) for key in keys), 1)

@@ -14,7 +14,6 @@ from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.orbits.instrument import ALONG_TRACK
 from dpipe.sources.orbits.selection import Filters
 from dpipe.sources.registry import WIND_HEIGHTS
-from dpipe.storage import Location
 
 DEFAULT_RESOLUTION = 0.2
 MOST_CELLS_ACROSS_A_PIXEL = 12  # which allows 0.005° for TROPOMI
@@ -56,7 +55,7 @@ class RequestedSettings:
             self.grid()
 
     def grid(self) -> Grid:
-        """That of a new cube."""
+        """The grid that a new cube would have."""
         if self.box is None:
             raise InputError("A new cube needs --region: a name, a box W,S,E,N, or an outline file.")
         return Grid.covering(self.box, DEFAULT_RESOLUTION if self.resolution is None else self.resolution)
@@ -64,7 +63,8 @@ class RequestedSettings:
     def check_resolution(self) -> None:
         """Refuse a new cube whose every pixel would be copied into hundreds of cells."""
         pixel_km = min(self.product.get("pixel_size", [0]) if self.product else ALONG_TRACK)
-        grid, finest = self.grid(), 1000 * pixel_km / METRES_PER_DEGREE / MOST_CELLS_ACROSS_A_PIXEL
+        grid = self.grid()
+        finest = 1000 * pixel_km / METRES_PER_DEGREE / MOST_CELLS_ACROSS_A_PIXEL
         if grid.dlat < finest and grid.nx * grid.ny > FEW_CELLS:
             raise InputError(
                 f"--resolution {grid.dlat:g} gives cells of {grid.dy:,.0f} m, far finer than a pixel of "
@@ -72,15 +72,16 @@ class RequestedSettings:
             )
 
     def check_against(self, settings: CubeSettings) -> None:
-        asked = {name: value for name, value in vars(self).items() if name not in ("box", "filters", "needs_time")}
-        asked |= {name: value for name, value in asdict(self.filters).items() if value is not False}
-        asked["variable"] = self.variable and str(settings.row.with_variable(self.variable).value)
-        asked["region"] = self.box and Grid.covering(self.box, settings.resolution).box
-        held = vars(settings) | asdict(settings.filters) | {"region": settings.box}
+        """Refuse any setting that was given and differs from an existing cube's."""
+        requested = {name: value for name, value in vars(self).items() if name not in ("box", "filters", "needs_time")}
+        requested |= {name: value for name, value in asdict(self.filters).items() if value is not False}
+        requested["variable"] = self.variable and str(settings.product_row.with_variable(self.variable).value)
+        requested["region"] = self.box and Grid.covering(self.box, settings.resolution).box
+        stored = vars(settings) | asdict(settings.filters) | {"region": settings.box}
         differences = [
-            f"--{name.replace('_', '-')} is {_shown(held[name])} there, not {_shown(value)}"
-            for name, value in asked.items()
-            if value is not None and value != held[name]
+            f"--{name.replace('_', '-')} is {_shown(stored[name])} there, not {_shown(value)}"
+            for name, value in requested.items()
+            if value is not None and value != stored[name]
         ]
         if differences:
             raise InputError(
@@ -91,9 +92,8 @@ class RequestedSettings:
 
 @dataclass(frozen=True)
 class IngestJob:
-    """One ingest or refresh."""
+    """What one run reads: its sources and dates, with the settings asked for. `dpipe.plume` has one too."""
 
-    cube: Location
     request: RequestedSettings
     days: DateRange
     storage_options: Mapping[str, Any] | None
@@ -105,6 +105,7 @@ class IngestJob:
 
 
 def as_list(places: Place | Iterable[Place] | None) -> list[Place]:
+    """One place or several, as a list. None gives an empty one."""
     if places is None:
         return []
     listed = [places] if isinstance(places, str | os.PathLike) else list(places)
@@ -124,6 +125,7 @@ def parse_winds(winds: Place | Iterable[Place] | None, height: str | None) -> tu
 
 
 def parse_hours(hours: str | Iterable[int] | None) -> tuple[int, ...] | None:
+    """The sorted UTC hours of --wind-hours."""
     if hours is None:
         return None
     words = hours.replace(",", " ").split() if isinstance(hours, str) else [str(hour) for hour in hours]

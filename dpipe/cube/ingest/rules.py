@@ -18,9 +18,9 @@ WINDS_GONE = "winds that it was made from can no longer be read; give them again
 EDITED_SHARE = 0.5  # of its pixels that a file must keep when it is changed in place, or it is taken for another cut
 
 
-def could_change(held: OrbitEntry, granule: Granule) -> bool:
+def could_change(stored: OrbitEntry, granule: Granule) -> bool:
     """Whether a file that is new to an orbit is worth reading. A lesser one may show what a better cut lacks."""
-    return granule.rank >= held.in_use.rank or (not held.visits and granule.label not in held.replaced)
+    return granule.rank >= stored.in_use.rank or (not stored.visits and granule.label not in stored.replaced)
 
 
 def share_kept(before: OrbitEntry, now: OrbitEntry, pixels: Pixels) -> float:
@@ -48,14 +48,17 @@ def is_needed(ledger: Ledger, key: str, now: OrbitEntry) -> bool:
 
 
 def whole(ledger: Ledger, day: int) -> DayEntry | None:
-    held = ledger.days.get(day)
-    return held if held and held.state == WHOLE else None
+    """A day's entry, if the day is whole."""
+    stored = ledger.days.get(day)
+    return stored if stored and stored.state == WHOLE else None
 
 
 def expected(day: int, keys: Collection[str], ledger: Ledger, settings: CubeSettings, winds: WindIndex) -> DayEntry:
     """The entry that a day made from these orbits would have, but for what is counted from its cells."""
     labels = {key: ledger.orbits[key].labels for key in sorted(keys)}
-    visits, recipe, inputs = [ledger.orbits[key].visits[day] for key in keys], settings.recipe, []
+    visits = [ledger.orbits[key].visits[day] for key in keys]
+    recipe = settings.recipe
+    inputs = []
     if recipe and visits:
         inputs = recipe.inputs(winds, min(each.first for each in visits), max(each.last for each in visits))
     return DayEntry(WHOLE, labels, inputs, sum(each.pixels for each in visits))
@@ -63,39 +66,41 @@ def expected(day: int, keys: Collection[str], ledger: Ledger, settings: CubeSett
 
 def is_stale(day: int, ledger: Ledger, listed: Set[str], settings: CubeSettings, winds: WindIndex) -> bool:
     """Whether the files at hand could make the day otherwise than it stands."""
-    held, visitors = whole(ledger, day), ledger.visitors.get(day, frozenset())
-    if held is None:
-        return bool(visitors) or day in ledger.days
-    if visitors.union(held.orbits).isdisjoint(listed):
+    stored = whole(ledger, day)
+    seen_by = ledger.orbits_by_day.get(day, frozenset())
+    if stored is None:
+        return bool(seen_by) or day in ledger.days
+    if seen_by.union(stored.orbits).isdisjoint(listed):
         return False
-    wanted = expected(day, visitors, ledger, settings, winds)
-    if held.orbits != wanted.orbits:
+    wanted = expected(day, seen_by, ledger, settings, winds)
+    if stored.orbits != wanted.orbits:
         return True
-    return visitors <= listed if held.is_rebuilt else bool(Counter(wanted.winds) - Counter(held.winds))
+    return seen_by <= listed if stored.is_rebuilt else bool(Counter(wanted.winds) - Counter(stored.winds))
 
 
-def reason_to_keep(held: DayEntry, new: DayEntry, ledger: Ledger, winds: WindIndex) -> str | None:
+def reason_to_keep(stored: DayEntry, new: DayEntry, ledger: Ledger, winds: WindIndex) -> str | None:
     """Why a whole day must not give way to a new one."""
-    if not held.pixels or (held.checksum == new.checksum and held.cells == new.cells):
+    if not stored.pixels or (stored.checksum == new.checksum and stored.cells == new.cells):
         return None
-    has_same_orbits = all(new.orbits.get(key) == labels for key, labels in held.orbits.items())
-    if not held.orbits or not all(
-        _stands_for(ledger.orbits.get(key), label) for key, labels in held.orbits.items() for label in labels
+    has_same_orbits = all(new.orbits.get(key) == labels for key, labels in stored.orbits.items())
+    if not stored.orbits or not all(
+        _stands_for(ledger.orbits.get(key), label) for key, labels in stored.orbits.items() for label in labels
     ):
         return ORBITS_GONE
-    if has_same_orbits and new.area < 0.9999 * held.area:
+    if has_same_orbits and new.area < 0.9999 * stored.area:
         return ORBITS_GONE
-    if has_same_orbits and any(new.cells.get(name, 0) < held.cells.get(name, 0) for name in ("u", "earlier_speed")):
+    if has_same_orbits and any(new.cells.get(name, 0) < stored.cells.get(name, 0) for name in ("u", "earlier_speed")):
         return WINDS_GONE
-    if new.pixels and (held.is_rebuilt or files_in(held.winds) - winds.labels):
+    if new.pixels and (stored.is_rebuilt or files_in(stored.winds) - winds.labels):
         is_lesser = is_provisional(new.winds) or FEW_HOURS in new.caveats
-        final = [steps_in(each.winds, provisional=False) for each in (new, held)]
-        if (is_lesser and (held.is_rebuilt or final[0] < final[1])) or _windless(new) > _windless(held):
+        final = [steps_in(each.winds, provisional=False) for each in (new, stored)]
+        if (is_lesser and (stored.is_rebuilt or final[0] < final[1])) or _windless(new) > _windless(stored):
             return WINDS_GONE
     return None
 
 
 def _stands_for(orbit: OrbitEntry | None, label: str) -> bool:
+    """Whether an orbit still has the file of that label, or a better one in its place."""
     if orbit is None:
         return False
     named = from_name(File(Location(label), 0, ""), label)
@@ -103,4 +108,5 @@ def _stands_for(orbit: OrbitEntry | None, label: str) -> bool:
 
 
 def _windless(day: DayEntry) -> int:
+    """How many of a day's observed cells have no wind."""
     return day.cells["weight"] - day.cells["u"]

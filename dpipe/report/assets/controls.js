@@ -1,11 +1,15 @@
 // Region, period, method and hotspot. The page's address keeps them, so that a link shows the same.
 const CONTROLS = ["region", "period", "method"];
 const options = (select, names) => select.replaceChildren(...names.map((name) => new Option(name, name)));
-let shownRegion = null, latest = 0;
+let shownRegion = null,
+  latest = 0;
 
 async function show(hotspot) {
-  const request = ++latest, region = data.regions[$("#region").selectedIndex];
-  const period = $("#period").value, method = $("#method").value, layers = region.layers[$("#period").selectedIndex];
+  const request = ++latest,
+    region = data.regions[$("#region").selectedIndex];
+  const period = $("#period").value,
+    method = $("#method").value,
+    layers = region.layers[$("#period").selectedIndex];
   const [lines, ...maps] = await Promise.all([
     region === shownRegion ? view.lines : unpack(region.lines),
     ...panels.map(({ name }) => decode(layers[`${name} ${method}`] ?? layers[name])),
@@ -15,7 +19,10 @@ async function show(hotspot) {
   Object.assign(view, { grid, lines }, region === shownRegion ? {} : { zoom: 1, pointer: null });
   shownRegion = region;
   $("#maps").classList.toggle("wide", grid.east - grid.west > 1.7 * (grid.north - grid.south));
-  $("#coarse").textContent = grid.factor > 1 ? `To keep this page small, it shows means of ${grid.factor} × ${grid.factor} cells. The files in maps/ hold every cell.` : "";
+  $("#coarse").textContent =
+    grid.factor > 1
+      ? `To keep this page small, it shows means of ${grid.factor} × ${grid.factor} cells. The files in maps/ hold every cell.`
+      : "";
   showTables(region, period, method);
   panels.forEach((panel, n) => setLayer(panel, maps[n], region.limits[panel.name]));
   moveTo(view.lon, view.lat, view.zoom);
@@ -33,13 +40,20 @@ function chooseSpot(spot) {
 
 function followAddress() {
   const asked = new URLSearchParams(location.hash.slice(1));
-  for (const id of CONTROLS) if ([...$(`#${id}`).options].some(({ value }) => value === asked.get(id))) $(`#${id}`).value = asked.get(id);
+  for (const id of CONTROLS)
+    if ([...$(`#${id}`).options].some(({ value }) => value === asked.get(id))) $(`#${id}`).value = asked.get(id);
   return show(asked.get("hotspot"));
 }
 
-options($("#region"), data.regions.map((region) => region.name));
+options(
+  $("#region"),
+  data.regions.map((region) => region.name),
+);
 options($("#period"), data.regions[0].periods);
-options($("#method"), data.methods.map((method) => method.name));
+options(
+  $("#method"),
+  data.methods.map((method) => method.name),
+);
 tables.hotspots.onchoose = (spot) => {
   chooseSpot(spot);
   $("#smoothed").scrollIntoView({ block: "nearest" });

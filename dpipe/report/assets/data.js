@@ -11,10 +11,13 @@ async function inflate(text) {
 }
 
 const unpack = async (text) => JSON.parse(new TextDecoder().decode(await inflate(text)));
-const [budget, warnings, hotspots, trends] = await Promise.all([data.budget, data.warnings, data.hotspots, data.trends].map(unpack));
+const [budget, warnings, hotspots, trends] = await Promise.all(
+  [data.budget, data.warnings, data.hotspots, data.trends].map(unpack),
+);
 
 const HALVES = Float32Array.from({ length: 65536 }, (_, bits) => {
-  const exponent = (bits >> 10) & 31, fraction = (bits & 1023) / 1024;
+  const exponent = (bits >> 10) & 31,
+    fraction = (bits & 1023) / 1024;
   const size = exponent === 31 ? NaN : exponent ? 2 ** (exponent - 15) * (1 + fraction) : 2 ** -14 * fraction;
   return bits >> 15 ? -size : size;
 });
@@ -37,7 +40,8 @@ const longitude = (value) => degrees(((value + 540) % 360) - 180, "EW");
 
 // Round numbers from low to high, about `count` of them.
 function ticks(low, high, count, steps = [1, 2, 5, 10]) {
-  const rough = (high - low) / count, power = 10 ** Math.floor(Math.log10(rough));
+  const rough = (high - low) / count,
+    power = 10 ** Math.floor(Math.log10(rough));
   const step = power * steps.find((each) => each * power >= rough);
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, n) => (first + n) * step);

@@ -1,8 +1,20 @@
 // Maps that share one view.
-const panels = [...document.querySelectorAll("#maps figure")].map(({ id: name }) => ({ name, look: data.looks[name], canvas: $(`#${name} .map`) }));
+const panels = [...document.querySelectorAll("#maps figure")].map(({ id: name }) => ({
+  name,
+  style: data.styles[name],
+  canvas: $(`#${name} .map`),
+}));
 const view = { grid: null, lines: null, spots: [], spot: null, pointer: null, lon: 0, lat: 0, zoom: 1 };
-const RINGED = ["smoothed", "significant", "raw"], MOST_RINGS = 40, KM_PER_DEGREE = 111.2;
-const STROKES = { states: ["#555", 0.7], borders: ["#444", 0.9], coasts: ["#222", 0.8], zones: ["#000", 0.9], outline: ["#000", 1.8] };
+const RINGED = ["smoothed", "significant", "raw"],
+  MOST_RINGS = 40,
+  KM_PER_DEGREE = 111.2;
+const STROKES = {
+  states: ["#555", 0.7],
+  borders: ["#444", 0.9],
+  coasts: ["#222", 0.8],
+  zones: ["#000", 0.9],
+  outline: ["#000", 1.8],
+};
 
 function paint(colours, width, height, shadeOf) {
   const image = new ImageData(width, height);
@@ -17,14 +29,28 @@ function paint(colours, width, height, shadeOf) {
 }
 
 function setLayer(panel, values, limit) {
-  const { nx, ny } = view.grid, { colours, centred } = panel.look, low = centred ? -limit : 0;
+  const { nx, ny } = view.grid,
+    { colours, centred } = panel.style,
+    low = centred ? -limit : 0;
   const shade = (value) => (value - low) / (limit - low);
   panel.values = values;
   panel.image = Object.assign(document.createElement("canvas"), { width: nx, height: ny });
-  panel.image.getContext("2d").putImageData(paint(colours, nx, ny, (n) => shade(values[n])), 0, 0);
+  panel.image.getContext("2d").putImageData(
+    paint(colours, nx, ny, (n) => shade(values[n])),
+    0,
+    0,
+  );
   const [bar, labels] = $(`#${panel.name} .scale`).children;
-  bar.getContext("2d").putImageData(paint(colours, 256, 1, (n) => n / 256), 0, 0);
-  labels.replaceChildren(...ticks(low, limit, 7).map((value) => Object.assign(element("span", number(value + 0)), { style: `left: ${100 * shade(value)}%` })));
+  bar.getContext("2d").putImageData(
+    paint(colours, 256, 1, (n) => n / 256),
+    0,
+    0,
+  );
+  labels.replaceChildren(
+    ...ticks(low, limit, 7).map((value) =>
+      Object.assign(element("span", number(value + 0)), { style: `left: ${100 * shade(value)}%` }),
+    ),
+  );
 }
 
 // Keep the view on the map.
@@ -44,26 +70,37 @@ const extent = () => [(view.grid.east - view.grid.west) / view.zoom, (view.grid.
 
 const eastOf = (spot) => view.grid.west + ((spot.lon - view.grid.west + 720) % 360);
 const ringRadius = (width) => Math.max(5, (1.1 * width * view.grid.dlon) / extent()[0]);
-const isInView = (spot) => Math.abs(eastOf(spot) - view.lon) < extent()[0] / 2 && Math.abs(spot.lat - view.lat) < extent()[1] / 2;
+const isInView = (spot) =>
+  Math.abs(eastOf(spot) - view.lon) < extent()[0] / 2 && Math.abs(spot.lat - view.lat) < extent()[1] / 2;
 
 // The strongest in view, and the chosen one.
 const rings = () => view.spots.filter(isInView).filter((spot, n) => n < MOST_RINGS || spot === view.spot);
 
 function ringAt(canvas, [lon, lat]) {
-  const [across, up] = extent(), { clientWidth: width, clientHeight: height } = canvas;
+  const [across, up] = extent(),
+    { clientWidth: width, clientHeight: height } = canvas;
   const pixels = (spot) => Math.hypot((width * (eastOf(spot) - lon)) / across, (height * (spot.lat - lat)) / up);
-  return rings().filter((spot) => pixels(spot) < ringRadius(width) + 8).sort((a, b) => pixels(a) - pixels(b))[0] ?? null;
+  return (
+    rings()
+      .filter((spot) => pixels(spot) < ringRadius(width) + 8)
+      .sort((a, b) => pixels(a) - pixels(b))[0] ?? null
+  );
 }
 
 function draw({ canvas, image, name }) {
-  const { grid } = view, [across, up] = extent(), width = canvas.clientWidth;
+  const { grid } = view,
+    [across, up] = extent(),
+    width = canvas.clientWidth;
   const height = Math.round((width * up) / across / Math.cos(((grid.south + grid.north) / 360) * Math.PI));
   Object.assign(canvas, { width: width * devicePixelRatio, height: Math.min(height, 3 * width) * devicePixelRatio });
-  const tall = canvas.height / devicePixelRatio, pen = canvas.getContext("2d");
-  const x = (lon) => width * (0.5 + (lon - view.lon) / across), y = (lat) => tall * (0.5 - (lat - view.lat) / up);
+  const tall = canvas.height / devicePixelRatio,
+    pen = canvas.getContext("2d");
+  const x = (lon) => width * (0.5 + (lon - view.lon) / across),
+    y = (lat) => tall * (0.5 - (lat - view.lat) / up);
   const stroke = (colour, thickness, lines) => {
     pen.beginPath();
-    for (const line of lines) for (let n = 0; n < line.length; n += 2) pen[n ? "lineTo" : "moveTo"](x(line[n]), y(line[n + 1]));
+    for (const line of lines)
+      for (let n = 0; n < line.length; n += 2) pen[n ? "lineTo" : "moveTo"](x(line[n]), y(line[n + 1]));
     Object.assign(pen, { strokeStyle: colour, lineWidth: thickness }).stroke();
   };
   pen.scale(devicePixelRatio, devicePixelRatio);
@@ -78,16 +115,22 @@ function draw({ canvas, image, name }) {
   const lons = ticks(view.lon - across / 2, view.lon + across / 2, width / 75, steps(across));
   const lats = ticks(view.lat - up / 2, view.lat + up / 2, tall / 70, steps(across));
   pen.setLineDash([1, 4]);
-  stroke("#0005", 1, [...lons.map((lon) => [lon, grid.south, lon, grid.north]), ...lats.map((lat) => [grid.west, lat, grid.east, lat])]);
+  stroke("#0005", 1, [
+    ...lons.map((lon) => [lon, grid.south, lon, grid.north]),
+    ...lats.map((lat) => [grid.west, lat, grid.east, lat]),
+  ]);
   pen.setLineDash([]);
-  for (const [kind, [colour, thickness]] of Object.entries(STROKES).slice(across > 100 ? 1 : 0)) stroke(colour, thickness * Math.max(0.6, Math.min(1, width / 600)), view.lines[kind]);
+  for (const [kind, [colour, thickness]] of Object.entries(STROKES).slice(across > 100 ? 1 : 0))
+    stroke(colour, thickness * Math.max(0.6, Math.min(1, width / 600)), view.lines[kind]);
   Object.assign(pen, { font: "11px system-ui, sans-serif", lineJoin: "round" });
   const label = (...where) => {
     Object.assign(pen, { fillStyle: "#111", strokeStyle: "#fffc", lineWidth: 3 }).strokeText(...where);
     pen.fillText(...where);
   };
   for (const spot of RINGED.includes(name) ? rings() : []) {
-    const at = [x(eastOf(spot)), y(spot.lat)], radius = ringRadius(width), isChosen = spot === view.spot;
+    const at = [x(eastOf(spot)), y(spot.lat)],
+      radius = ringRadius(width),
+      isChosen = spot === view.spot;
     pen.beginPath();
     pen.arc(...at, radius + 2 * isChosen, 0, 7);
     Object.assign(pen, { strokeStyle: isChosen ? "#ffd400" : "#fff", lineWidth: isChosen ? 6 : 3.4 }).stroke();
@@ -95,9 +138,15 @@ function draw({ canvas, image, name }) {
     label(spot.number, at[0] + 0.8 * radius + 2, at[1] - 0.8 * radius);
   }
   if (up <= 40) {
-    const lat = view.lat + up * (0.5 - 26 / tall), perKm = 1 / (KM_PER_DEGREE * Math.cos((lat * Math.PI) / 180));
-    const km = ticks(0, across / perKm / 3, 3)[1], east = view.lon + across * (0.5 - 12 / width);
-    for (const [colour, thickness] of [["#fff", 5], ["#000", 2]]) stroke(colour, thickness, [[east - km * perKm, lat, east, lat]]);
+    const lat = view.lat + up * (0.5 - 26 / tall),
+      perKm = 1 / (KM_PER_DEGREE * Math.cos((lat * Math.PI) / 180));
+    const km = ticks(0, across / perKm / 3, 3)[1],
+      east = view.lon + across * (0.5 - 12 / width);
+    for (const [colour, thickness] of [
+      ["#fff", 5],
+      ["#000", 2],
+    ])
+      stroke(colour, thickness, [[east - km * perKm, lat, east, lat]]);
     label(`${number(km)} km`, x(east) - pen.measureText(`${number(km)} km`).width, y(lat) - 6);
   }
   for (const lon of lons) if (x(lon) < width - 40) label(longitude(lon), x(lon) + 3, tall - 4);
@@ -105,36 +154,55 @@ function draw({ canvas, image, name }) {
 }
 
 function pointedAt(event) {
-  const box = event.currentTarget.getBoundingClientRect(), [across, up] = extent();
-  return [view.lon + across * ((event.clientX - box.left) / box.width - 0.5), view.lat - up * ((event.clientY - box.top) / box.height - 0.5)];
+  const box = event.currentTarget.getBoundingClientRect(),
+    [across, up] = extent();
+  return [
+    view.lon + across * ((event.clientX - box.left) / box.width - 0.5),
+    view.lat - up * ((event.clientY - box.top) / box.height - 0.5),
+  ];
 }
 
 function zoomAbout([lon, lat], factor) {
-  const zoom = Math.max(1, Math.min(view.zoom * factor, view.grid.nx / 6)), kept = view.zoom / zoom;
+  const zoom = Math.max(1, Math.min(view.zoom * factor, view.grid.nx / 6)),
+    kept = view.zoom / zoom;
   moveTo(lon + (view.lon - lon) * kept, lat + (view.lat - lat) * kept, zoom);
 }
 
 // At the place last pointed to, with the values that are shown now.
 function readOut() {
-  const box = $("#readout"), { west, south, dlon, dlat, nx, ny } = view.grid, [across, up] = extent();
-  const { canvas, at: [lon, lat] } = view.pointer ?? { at: [NaN, NaN] };
-  const col = Math.floor((lon - west) / dlon), row = Math.floor((lat - south) / dlat);
-  const right = 0.5 + (lon - view.lon) / across, down = 0.5 - (lat - view.lat) / up;
+  const box = $("#readout"),
+    { west, south, dlon, dlat, nx, ny } = view.grid,
+    [across, up] = extent();
+  const {
+    canvas,
+    at: [lon, lat],
+  } = view.pointer ?? { at: [NaN, NaN] };
+  const col = Math.floor((lon - west) / dlon),
+    row = Math.floor((lat - south) / dlat);
+  const right = 0.5 + (lon - view.lon) / across,
+    down = 0.5 - (lat - view.lat) / up;
   box.hidden = !(col >= 0 && col < nx && row >= 0 && row < ny && right >= 0 && right <= 1 && down >= 0 && down <= 1);
   if (box.hidden) return;
-  const lines = panels.filter(({ name }) => name !== "significant").map(({ name, values, look }) => {
-    const value = values[row * nx + col];
-    return element("div", `${name} ${known(value) ? `${number(value)} ${name === "days" ? "" : look.units}` : "–"}`);
-  });
-  box.replaceChildren(element("b", `${latitude(south + (row + 0.5) * dlat)} ${longitude(west + (col + 0.5) * dlon)}`), ...lines);
-  const x = canvas.offsetLeft + right * canvas.clientWidth, y = canvas.offsetTop + down * canvas.clientHeight;
+  const lines = panels
+    .filter(({ name }) => name !== "significant")
+    .map(({ name, values, style }) => {
+      const value = values[row * nx + col];
+      return element("div", `${name} ${known(value) ? `${number(value)} ${name === "days" ? "" : style.units}` : "–"}`);
+    });
+  box.replaceChildren(
+    element("b", `${latitude(south + (row + 0.5) * dlat)} ${longitude(west + (col + 0.5) * dlon)}`),
+    ...lines,
+  );
+  const x = canvas.offsetLeft + right * canvas.clientWidth,
+    y = canvas.offsetTop + down * canvas.clientHeight;
   const fitsRight = x + 14 + box.offsetWidth < $("#maps").clientWidth;
   box.style.left = `${Math.max(0, fitsRight ? x + 14 : x - 14 - box.offsetWidth)}px`;
   box.style.top = `${down > 0.4 ? y - 14 - box.offsetHeight : y + 18}px`;
 }
 
 for (const { canvas, name } of panels) {
-  let held = null, travelled = 0;
+  let held = null,
+    travelled = 0;
   const point = (event) => {
     view.pointer = event && { canvas, at: pointedAt(event) };
     readOut();

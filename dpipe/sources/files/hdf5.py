@@ -39,7 +39,8 @@ class GuardedFile(io.FileIO):
     """A local file for h5py. HDF5 loops for ever on zeros in a global heap, which has no checksum, so check those."""
 
     def readinto(self, buffer: Any) -> int:
-        start, count = self.tell(), super().readinto(buffer) or 0
+        start = self.tell()
+        count = super().readinto(buffer) or 0
         if bytes(buffer[:5]) == b"GCOL\x01":
             size = int.from_bytes(buffer[8:16], "little")
             self.seek(start)
@@ -87,6 +88,8 @@ class Hdf5Container(Container):
 
 
 class Hdf5Variable(Variable):
+    """A dataset of an HDF5 file. A few rows of it are read straight from the `stream`, where its filters allow."""
+
     def __init__(self, name: str, array: Any, stream: BinaryIO) -> None:
         super().__init__(name, array)
         self.stream = stream
@@ -111,7 +114,9 @@ class Hdf5Variable(Variable):
         return np.asarray(self.array[index or (slice(None),) * len(self.shape)])
 
     def raw_rows(self, rows: np.ndarray, width: int, elements: slice = ALL) -> np.ndarray:
-        filters, wanted = self._filters(), range(width)[elements]
+        """Inflate only the chunks that hold the rows. Any layout that this does not know is read whole."""
+        filters = self._filters()
+        wanted = range(width)[elements]
         leading = self.shape[:-1] if width > 1 else self.shape
         axes = [axis for axis, size in enumerate(leading) if size > 1]
         if filters not in _FAST_PIPELINES or not 1 <= len(axes) <= 2 or self.array.dtype.kind not in "fiu":
@@ -131,7 +136,8 @@ class Hdf5Variable(Variable):
         for origin in itertools.product(*(range(0, length, step) for length, step in zip(shape, chunk))):
             down, across, along = line - origin[0], pixel - origin[1], origin[2] - wanted.start
             own = np.flatnonzero((down >= 0) & (down < chunk[0]) & (across >= 0) & (across < chunk[1]))
-            low, high = max(along, 0), min(along + chunk[2], len(wanted))
+            low = max(along, 0)
+            high = min(along + chunk[2], len(wanted))
             if len(own) and low < high:
                 offset = tuple(origin[view.index(axis)] if axis in view else 0 for axis in range(len(self.shape)))
                 if (stored := self._stored(offset, filters)) is None:

@@ -37,6 +37,7 @@ def opened(file: File) -> Iterator[list[Container]]:
 
 @contextmanager
 def blamed_on_the_file() -> Iterator[None]:
+    """Turn whatever a library raises while it reads a file into an InputError that says what to do."""
     try:
         yield
     except (InputError, MemoryError):
@@ -49,6 +50,7 @@ def blamed_on_the_file() -> Iterator[None]:
 
 @contextmanager
 def opened_orbit(file: File) -> Iterator[Container]:
+    """The one dataset that an orbit file holds."""
     with opened(file) as parts:
         if len(parts) != 1:
             raise InputError(f"it holds {len(parts)} netCDF or HDF5 datasets, and an orbit file holds one; unpack it")
@@ -56,6 +58,7 @@ def opened_orbit(file: File) -> Iterator[Container]:
 
 
 def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Container]:
+    """The datasets in a file, by its first bytes. Whatever must stay open is put on the `stack`."""
     location = file.location
     if file.is_store:
         store = location.store(read_only=True)
@@ -103,6 +106,7 @@ def _on_disk(location: Location, stream: BinaryIO, stack: ExitStack) -> str:
 
 
 def _open_grib(path: str) -> list[Container]:
+    """A dataset for each kind of level, and for final data and ERA5T apart."""
     try:
         import cfgrib
     except (ImportError, RuntimeError):
@@ -124,6 +128,7 @@ def _open_grib(path: str) -> list[Container]:
 
 
 def _unpack(stream: BinaryIO, size: int, stack: ExitStack) -> list[File]:
+    """A ZIP's members as temporary files, which last as long as the `stack`."""
     archive = zipfile.ZipFile(stream)
     members = [member for member in archive.infolist() if not member.is_dir()]
     unpacked = sum(member.file_size for member in members)

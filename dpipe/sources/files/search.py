@@ -28,6 +28,8 @@ _STORE_MARKS = ("zarr.json", ".zmetadata", ".zgroup")
 
 @dataclass(frozen=True)
 class File:
+    """A file or a Zarr store, as it was when it was listed."""
+
     location: Location
     size: int  # bytes, or -1 for a Zarr store
     version: str  # changes when the file does
@@ -79,6 +81,7 @@ def store_at(location: Location) -> File:
 
 
 def _local(path: str) -> Iterator[File]:
+    """The data files at a local path, which may be a file, a folder or a glob."""
     if os.path.isfile(path):
         yield replace(_local_file(path), is_named=True)
     elif os.path.isdir(path):
@@ -92,6 +95,7 @@ def _local(path: str) -> Iterator[File]:
 
 
 def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[File]:
+    """The data files and Zarr stores at any depth. `above` holds the real paths of the folders on the way here."""
     if not os.path.isdir(path):
         if _looks_like_data(path):
             yield _local_file(path)
@@ -120,6 +124,7 @@ def _local_file(path: str) -> File:
 
 
 def _remote(place: Location) -> Iterator[File]:
+    """The data files at a URL, which may be a file, a Zarr store, a folder or a glob."""
     wild = any(mark in str(place) for mark in "*?[")
     info = None if "*" in str(place) else place.info()
     if (

@@ -22,6 +22,8 @@ def plain(value: Any) -> Any:
 
 
 class Variable(ABC):
+    """One array of a file in any format, with its attributes. Nothing is read until it is asked for."""
+
     def __init__(self, name: str, array: Any) -> None:
         self.name, self.array = name, array
         self.shape: tuple[int, ...] = tuple(array.shape)
@@ -60,8 +62,9 @@ class Variable(ABC):
         missing = ~(np.abs(values) < UNDECLARED_FILL)
         for name in ("_FillValue", "missing_value"):
             fill = self.attribute(name, "")
-            for value in () if isinstance(fill, str) else np.atleast_1d(fill):
-                missing |= raw == value
+            if not isinstance(fill, str):
+                for value in np.atleast_1d(fill):
+                    missing |= raw == value
         if raw.dtype.kind == "i" and raw.dtype.itemsize >= 4:  # netCDF's default fill, and xarray's for no time
             missing |= raw <= np.iinfo(raw.dtype).min + 2
         values[missing] = np.nan
@@ -70,6 +73,8 @@ class Variable(ABC):
 
 
 class Container(ABC):
+    """One open dataset in any format, whose variables are found by their paths."""
+
     attrs: Mapping[str, Any]
 
     @abstractmethod
@@ -84,6 +89,8 @@ class Container(ABC):
 
 
 class XarrayVariable(Variable):
+    """A variable of an `XarrayContainer`."""
+
     @property
     def dims(self) -> tuple[str, ...]:
         return tuple(self.array.dims)

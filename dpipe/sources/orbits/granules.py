@@ -11,9 +11,9 @@ from dpipe.dates import DAY, EARLIEST, HOUR, LATEST, SECONDS_PER_DEGREE, DateRan
 from dpipe.grid import METRES_PER_DEGREE, Box
 from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import Container
-from dpipe.sources.orbits.columns import Columns
 from dpipe.sources.orbits.instrument import HALF_SWATH, NODE_HOUR, ORBIT_SECONDS, track_lean
 from dpipe.sources.orbits.selection import Selection
+from dpipe.sources.orbits.variables import OrbitVariables
 
 BYTES_PER_PIXEL = 128
 _STAMP = r"(\d{8}T\d{6})"
@@ -94,10 +94,10 @@ def processor_in(name: str) -> str:
 
 def from_content(file: File, container: Container, selection: Selection) -> Granule:
     """For a file whose name says nothing: its pixels' times, and the name that it had first, if it keeps that."""
-    columns = Columns(container, selection.product)
-    if not (selection.needs_time or columns.is_dated):
+    orbit = OrbitVariables(container, selection.product)
+    if not (selection.needs_time or orbit.is_dated):
         return Granule(file, f"undated {file.location}", "", EARLIEST * DAY, LATEST * DAY)
-    seconds = columns.seconds(np.arange(columns.count)) if columns.count else np.empty(0)
+    seconds = orbit.seconds(np.arange(orbit.count)) if orbit.count else np.empty(0)
     seconds = seconds[np.isfinite(seconds)]
     start, end = (float(seconds.min()), float(seconds.max())) if len(seconds) else (0.0, 0.0)
     for attribute in ("id", "HDF5_GLOBAL.id", "source_product"):

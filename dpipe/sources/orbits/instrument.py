@@ -27,7 +27,10 @@ def usual_overpass(day: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndar
 def footprints(
     lon: np.ndarray, lat: np.ndarray, seconds: np.ndarray, gas: str, size: tuple[float, float] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Corner longitudes and latitudes, as (pixel, 4), of upright pixels of the nominal `size` in km round centres."""
+    """Corner longitudes and latitudes in degrees, as (pixel, 4), for soundings that have only a centre.
+
+    Each gets a rectangle that is aligned with north, of the `size` in km or else of TROPOMI's at nadir on its date.
+    """
     across, along = size or (ACROSS_TRACK[gas], np.where(seconds < SHORTER_PIXELS_FROM, *ALONG_TRACK))
     half_height = np.broadcast_to(500 * along / METRES_PER_DEGREE, lat.shape)
     half_width = 500 * across / METRES_PER_DEGREE / np.maximum(np.cos(np.radians(lat)), 0.01)

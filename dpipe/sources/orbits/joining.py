@@ -16,7 +16,7 @@ SAME_TIME = 600  # s: the next overpass comes ten times later
 SAME_VALUE = 3e-4  # of the value, which allows for rounding to a whole ppb
 
 
-class Extent(NamedTuple):
+class PixelBounds(NamedTuple):
     """Where and when a file's good pixels lie. It tells later whether other files hold them too."""
 
     pixels: int
@@ -24,10 +24,11 @@ class Extent(NamedTuple):
     most: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, pixels: Pixels) -> "Extent":
+    def of(cls, pixels: Pixels) -> "PixelBounds":
         if not len(pixels):
             return cls(0)
-        axes, slack = _axes(pixels), (SAME_PLACE, SAME_PLACE, SAME_TIME)
+        axes = _axes(pixels)
+        slack = (SAME_PLACE, SAME_PLACE, SAME_TIME)
         least, most = (np.round(ends, 4).tolist() for ends in (axes.min(axis=1) - slack, axes.max(axis=1) + slack))
         return cls(len(pixels), tuple(least), tuple(most))
 
@@ -38,8 +39,8 @@ class Extent(NamedTuple):
         return float(((self.least <= _axes(pixels).T) & (self.most >= _axes(pixels).T)).all(axis=1).sum() / self.pixels)
 
 
-def joined(parts: list[Pixels]) -> Pixels:
-    """A pixel that comes twice is taken from the earlier part."""
+def joined_pixels(parts: list[Pixels]) -> Pixels:
+    """The pixels of all the parts. One that comes twice is taken from the earlier part."""
     parts = [part for part in parts if len(part)]
     if len(parts) <= 1:
         return parts[0] if parts else NO_PIXELS

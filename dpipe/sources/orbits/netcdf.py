@@ -10,13 +10,15 @@ from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule, from_content, from_name
 from dpipe.sources.orbits.pixels import Pixels, reaches, read_pixels, value_units
 from dpipe.sources.orbits.products import Product, recognise
-from dpipe.sources.orbits.reader import OrbitReader, Recognised, Staged
+from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
 from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.opening import is_table
 
 
 class OrbitFiles(OrbitReader):
+    """The reader of Level 2 products in netCDF or HDF5."""
+
     name, kind = "netcdf", "netCDF or HDF5"
 
     def claims(self, file: File) -> bool:
@@ -41,7 +43,7 @@ class OrbitFiles(OrbitReader):
             check_layout(container, selection)
             return Survey((from_content(file, container, selection),))
 
-    def read(self, granule: Granule, selection: Selection, staged: Staged | None) -> Pixels:
+    def read(self, granule: Granule, selection: Selection, staged: StagedSoundings | None) -> Pixels:
         with opened_orbit(granule.file) as container:
             return read_pixels(container, selection)
 
@@ -60,12 +62,14 @@ class OrbitFiles(OrbitReader):
             return [*lines, f"It is sound, but has no good pixel (quality of {product.min_qa:g} or more)."]
         value, seconds = pixels.fields["value"], pixels.fields["seconds"]
         when = span(seconds) if np.isfinite(seconds).all() else "No time, so it serves `dpipe plume` and no cube"
-        extras = [name for name in ("dry_pressure", "altitude", "albedo") if name in pixels.fields]
+        extras: list[str] = [name for name in ("dry_pressure", "altitude", "albedo") if name in pixels.fields]
+        if has_wind:
+            extras.append("10 m wind")
         return [
             *lines,
             f"{plural(len(pixels), 'good pixel')}: mean {value.mean():.6g}, "
             f"from {value.min():.5g} to {value.max():.5g}.",
             f"{when}, {extent(pixels.lat, pixels.centre_lon)}.",
-            f"It also gives {listing(extras + ['10 m wind'] * has_wind) or 'nothing else that dpipe uses'}.",
+            f"It also gives {listing(extras) or 'nothing else that dpipe uses'}.",
             *sorted(pixels.notes),
         ]

@@ -11,9 +11,9 @@ from dpipe.errors import InputError
 from dpipe.grid import Box
 from dpipe.kernels.physics import DRY_AIR_MOLAR_MASS, GRAVITY, standard_pressure
 from dpipe.sources.files.variable import Container
-from dpipe.sources.orbits.columns import Columns, unknown_axis
 from dpipe.sources.orbits.products import Field, Product
 from dpipe.sources.orbits.selection import Filters, Selection, check_layout
+from dpipe.sources.orbits.variables import OrbitVariables, unknown_axis
 from dpipe.sources.physical import LIMITS, check_gas, check_instant, limits_of_gas, within
 from dpipe.sources.units import converts
 
@@ -30,6 +30,8 @@ IMPOSSIBLE_VALUES = (
 
 @dataclass(frozen=True)
 class Pixels:
+    """Good pixels, each with its four corners and its values in working units."""
+
     lon: np.ndarray  # (pixel, 4) degrees
     lat: np.ndarray
     fields: dict[str, np.ndarray]  # `value`, `seconds`, and those of the cube's other variables that the file has
@@ -56,7 +58,7 @@ NO_PIXELS = Pixels(np.empty((0, 4)), np.empty((0, 4)), {"value": np.empty(0), "s
 
 def value_units(file: Container, product: Product) -> str:
     """Whether the value is a mixing ratio, in ppb, or a column, in mol m-2."""
-    units = Columns(file, product).units(product.value)
+    units = OrbitVariables(file, product).units(product.value)
     for working in ("ppb", "mol m-2"):
         if converts(units, working):
             return working
@@ -64,59 +66,60 @@ def value_units(file: Container, product: Product) -> str:
 
 
 def read_pixels(file: Container, selection: Selection) -> Pixels:
+    """The pixels that pass the selection's quality, box and filters, and that have a value and a time."""
     check_layout(file, selection)
     product = selection.product
-    columns = Columns(file, product)
-    check_gas(columns.variable(product.value), product.gas)
-    check_instant(columns.variable(product.value))
-    rows = _good_quality(columns, selection.min_qa) if columns.count else np.empty(0, int)
-    rows, lon, lat = _in_box(columns, rows, selection.box)
+    orbit = OrbitVariables(file, product)
+    check_gas(orbit.variable(product.value), product.gas)
+    check_instant(orbit.variable(product.value))
+    rows = _good_quality(orbit, selection.min_qa) if orbit.count else np.empty(0, int)
+    rows, lon, lat = _in_box(orbit, rows, selection.box)
     if not len(rows):
         return NO_PIXELS
 
     if selection.value_units not in ("", units := value_units(file, product)):
         raise InputError(f"its {product.value} is in {units}, and the cube's was in {selection.value_units}")
-    is_dated = selection.needs_time or columns.is_dated
-    seconds = columns.seconds(rows) if is_dated else np.full(len(rows), np.nan)
-    fields = {"value": _value(columns, rows, units), "seconds": seconds}
+    is_dated = selection.needs_time or orbit.is_dated
+    seconds = orbit.seconds(rows) if is_dated else np.full(len(rows), np.nan)
+    fields = {"value": _value(orbit, rows, units), "seconds": seconds}
     wanted = {"altitude": "m", "albedo": None} | ({"u": "m s-1", "v": "m s-1"} if selection.needs_wind else {})
     for name, working in wanted.items():
-        if columns.has(field := getattr(product, name)):
-            values = columns.values(field, rows, working)
-            fields[name] = within(values, LIMITS[name], columns.variable(field).name, working or "")
-    if columns.has(product.averaging_kernel):
-        fields["averaging_kernel"] = _surface_kernel(columns, rows)
-    if (pressure := _dry_pressure(columns, rows, selection.needs_pressure)) is not None:
+        if orbit.has(field := getattr(product, name)):
+            values = orbit.values(field, rows, working)
+            fields[name] = within(values, LIMITS[name], orbit.variable(field).name, working or "")
+    if orbit.has(product.averaging_kernel):
+        fields["averaging_kernel"] = _surface_kernel(orbit, rows)
+    if (pressure := _dry_pressure(orbit, rows, selection.needs_pressure)) is not None:
         fields["dry_pressure"] = pressure
     elif selection.needs_pressure:
         fields["dry_pressure"] = standard_pressure(fields["altitude"])
-        columns.notes.add(STANDARD_ATMOSPHERE)
+        orbit.notes.add(STANDARD_ATMOSPHERE)
 
-    keep = np.isfinite(fields["value"]) & _passes(columns, rows, selection.filters)
+    keep = np.isfinite(fields["value"]) & _passes(orbit, rows, selection.filters)
     dated = ((seconds > EARLIEST * DAY) & (seconds < LATEST * DAY)) | (not is_dated)
     if keep.any() and not dated[keep].any():
         raise InputError(f"its times ({product.time}) are missing or corrupt")
     keep &= dated & (np.isfinite(fields["dry_pressure"]) if selection.needs_pressure else True)
-    return Pixels(lon, lat, fields, frozenset(columns.notes))[keep]
+    return Pixels(lon, lat, fields, frozenset(orbit.notes))[keep]
 
 
 def reaches(file: Container, selection: Selection) -> bool:
     """Whether any pixel lies in the box, good or not."""
-    columns = Columns(file, selection.product)
-    return bool(len(_in_box(columns, np.arange(columns.count), selection.box)[0]))
+    orbit = OrbitVariables(file, selection.product)
+    return bool(len(_in_box(orbit, np.arange(orbit.count), selection.box)[0]))
 
 
-def _in_box(columns: Columns, rows: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _in_box(orbit: OrbitVariables, rows: np.ndarray, box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Those of the rows that touch the box, with their corners' longitudes and latitudes."""
     if not len(rows):
         return rows, NO_PIXELS.lon, NO_PIXELS.lat
-    lat = columns.latitudes(rows)
+    lat = orbit.latitudes(rows)
     south, north = _ends(lat)
     keep = (north > box.south) & (south < box.north) & (south >= -90) & (north <= 90)
     rows, lat = _kept(keep, rows, lat)
     if not len(rows):
         return rows, NO_PIXELS.lon, lat
-    lon = columns.longitudes(rows)
+    lon = orbit.longitudes(rows)
     west, east = _ends(lon[:, :1] + _from_first(lon))
     keep = ((east - box.west) % 360 < box.east - box.west + east - west) & (_ends(np.abs(lon))[1] <= 360)
     rows, lon, lat = _kept(keep, rows, lon, lat)
@@ -134,21 +137,22 @@ def _from_first(lon: np.ndarray) -> np.ndarray:
     return steps - 360 * np.rint(steps / 360)
 
 
-def _value(columns: Columns, rows: np.ndarray, units: str) -> np.ndarray:
-    product, name = columns.product, columns.variable(columns.product.value).name
-    values = columns.values(product.value, rows, units, layers=units != "ppb" and "value" in product.named)
+def _value(orbit: OrbitVariables, rows: np.ndarray, units: str) -> np.ndarray:
+    """The gas's mixing ratio or column at these pixels, with NaN for a value that is physically impossible."""
+    product, name = orbit.product, orbit.variable(orbit.product.value).name
+    values = orbit.values(product.value, rows, units, layers=units != "ppb" and "value" in product.named)
     possible = within(values, limits_of_gas(product.gas, units, name), name, units)
     if np.isnan(possible).sum() > np.isnan(values).sum():
-        columns.notes.add(IMPOSSIBLE_VALUES)
+        orbit.notes.add(IMPOSSIBLE_VALUES)
     return possible
 
 
-def _surface_kernel(columns: Columns, rows: np.ndarray) -> np.ndarray:
+def _surface_kernel(orbit: OrbitVariables, rows: np.ndarray) -> np.ndarray:
     """NaN where it cannot be the ground's. The pixel is good without it, and `robust` says when it is lacking."""
     try:
-        kernel = columns.values(columns.product.averaging_kernel, rows, None)
+        kernel = orbit.values(orbit.product.averaging_kernel, rows, None)
     except InputError:
-        if "averaging_kernel" in columns.product.named:
+        if "averaging_kernel" in orbit.product.named:
             raise
         return np.full(len(rows), np.nan)
     low, high = LIMITS["averaging_kernel"]
@@ -156,20 +160,22 @@ def _surface_kernel(columns: Columns, rows: np.ndarray) -> np.ndarray:
 
 
 def _ends(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest of each pixel's four corners."""
     a, b, c, d = corners.T  # far quicker than a reduction over a short axis
     return np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
 
 
-def _good_quality(columns: Columns, min_qa: float) -> np.ndarray:
-    product = columns.product
-    if product.quality is None or not columns.has(product.quality):
+def _good_quality(orbit: OrbitVariables, min_qa: float) -> np.ndarray:
+    """The flat indices of the pixels whose quality, scaled from 0 to 1, is at least `min_qa`."""
+    product = orbit.product
+    if product.quality is None or not orbit.has(product.quality):
         if product.quality:
-            columns.notes.add(
+            orbit.notes.add(
                 f"Some files have no quality variable ({product.quality}), so --min-qa cannot apply to them."
             )
-        return np.arange(columns.count)
-    variable = columns.variable(product.quality)
-    raw = columns.raw(variable, None, product.quality.index)
+        return np.arange(orbit.count)
+    variable = orbit.variable(product.quality)
+    raw = orbit.raw(variable, None, product.quality.index)
     if raw.shape[1] > 1:
         raise unknown_axis(variable)
     raw = np.ascontiguousarray(raw[:, 0])
@@ -187,18 +193,18 @@ def _good_quality(columns: Columns, min_qa: float) -> np.ndarray:
     return np.flatnonzero(good(np.arange(256, dtype=np.uint8).view(raw.dtype)).take(raw.view(np.uint8)))
 
 
-def _dry_pressure(columns: Columns, rows: np.ndarray, needed: bool) -> np.ndarray | None:
+def _dry_pressure(orbit: OrbitVariables, rows: np.ndarray, needed: bool) -> np.ndarray | None:
     """The product's own dry-air column is what its mixing ratio refers to, so that comes first."""
-    product = columns.product
-    if columns.has(product.dry_air):
-        pressure = columns.values(product.dry_air, rows, "mol m-2", layers=True) * GRAVITY * DRY_AIR_MOLAR_MASS
-    elif columns.has(product.surface_pressure):
-        pressure = columns.values(product.surface_pressure, rows, "Pa")
-        if columns.has(product.water):
-            water = columns.values(product.water, rows, "kg m-2 of water", layers=True)
+    product = orbit.product
+    if orbit.has(product.dry_air):
+        pressure = orbit.values(product.dry_air, rows, "mol m-2", layers=True) * GRAVITY * DRY_AIR_MOLAR_MASS
+    elif orbit.has(product.surface_pressure):
+        pressure = orbit.values(product.surface_pressure, rows, "Pa")
+        if orbit.has(product.water):
+            water = orbit.values(product.water, rows, "kg m-2 of water", layers=True)
             pressure = pressure - GRAVITY * within(water, LIMITS["water"], "water column", "kg m-2")
         elif needed:
-            columns.notes.add(
+            orbit.notes.add(
                 "Some files have no water column. Surface pressure stands in for dry pressure, about 0.3% high."
             )
     else:
@@ -206,11 +212,12 @@ def _dry_pressure(columns: Columns, rows: np.ndarray, needed: bool) -> np.ndarra
     return within(pressure, LIMITS["pressure"], "surface pressure", "Pa")
 
 
-def _passes(columns: Columns, rows: np.ndarray, filters: Filters) -> np.ndarray:
-    product, keep = columns.product, np.ones(len(rows), bool)
+def _passes(orbit: OrbitVariables, rows: np.ndarray, filters: Filters) -> np.ndarray:
+    """Which of the pixels pass the filters on albedo, aerosol, water and coast."""
+    product, keep = orbit.product, np.ones(len(rows), bool)
 
     def read(source: Field | None) -> np.ndarray:
-        return columns.values(source, rows, None).astype(np.float32)  # so that a stored 0.05 equals a limit of 0.05
+        return orbit.values(source, rows, None).astype(np.float32)  # so that a stored 0.05 equals a limit of 0.05
 
     if filters.min_albedo is not None:
         keep &= read(product.albedo) >= filters.min_albedo
@@ -220,7 +227,7 @@ def _passes(columns: Columns, rows: np.ndarray, filters: Filters) -> np.ndarray:
         keep &= 2.4 * read(product.albedo_nir) - 1.13 * read(product.albedo) <= filters.max_blended_albedo
     if filters.max_aerosol is not None:
         keep &= read(product.aerosol) <= filters.max_aerosol
-    if filters.on_surface and columns.has(product.surface_class):
+    if filters.on_surface and orbit.has(product.surface_class):
         kind = read(product.surface_class) % 4
         dropped = {
             WATER: filters.drop_water or filters.drop_glint,
@@ -228,10 +235,10 @@ def _passes(columns: Columns, rows: np.ndarray, filters: Filters) -> np.ndarray:
             COAST: filters.drop_coast,
         }
         keep &= np.isin(kind, [each for each in range(4) if not dropped.get(each)])
-        if filters.drop_coast and columns.has(product.chi_square):
+        if filters.drop_coast and orbit.has(product.chi_square):
             keep &= ~((kind == SOME_WATER) & (read(product.chi_square) > POOR_FIT))
     elif filters.on_surface:
-        land = columns.values(product.land_fraction, rows, "1")
+        land = orbit.values(product.land_fraction, rows, "1")
         keep &= (
             (land >= 0.995)
             | ((land > 0) & (not filters.drop_water and not filters.drop_coast))

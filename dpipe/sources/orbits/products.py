@@ -1,11 +1,17 @@
-"""The product table. A new Level 2 product is a new row, and needs no other code."""
+"""The product table, and rows for it from users' TOML files. A new Level 2 product is a new row, with no other code."""
 
+import dataclasses
 import fnmatch
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
-from dpipe.errors import InputError, listing
+from dpipe.errors import InputError, choose, listing
+from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.files.variable import Container, Variable
+from dpipe.text import read_toml
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Field:
 
 @dataclass(frozen=True)
 class Product:
+    """Where one kind of Level 2 file keeps each quantity. A quantity that it lacks is None."""
+
     name: str
     gas: str
     value: Field  # a mixing ratio or a column, as its units say
@@ -80,8 +88,8 @@ class Product:
     def fits(self, file: Container, *, dated: bool = True) -> bool:
         """Whether the file holds the least that this row needs."""
         needs: list[list[Field | None]] = [[self.value], [self.latitude_corners, self.latitude]]
-        needs += [[self.time, self.time_text]] * dated
-        needs += [[self.quality]] * bool(self.quality and not self.quality_optional)
+        needs += [[self.time, self.time_text]] if dated else []
+        needs += [[self.quality]] if self.quality and not self.quality_optional else []
         return all(any(each and each.find(file) for each in fields) for fields in needs)
 
 
@@ -91,6 +99,7 @@ _GEO, _INPUT, _DETAIL = (
 
 
 def _sentinel(gas: str, value: str) -> Product:
+    """What the operational Sentinel-5P products of all gases share."""
     return Product(
         name=f"s5p-{gas}",
         gas=gas,
@@ -113,6 +122,7 @@ def _sentinel(gas: str, value: str) -> Product:
 
 
 def _harp(gas: str, value: str, min_qa: float = 0.5, caveat: str = "") -> Product:
+    """A product that HARP has converted to its own names."""
     return Product(
         name=f"harp-{gas}",
         gas=gas,
@@ -313,3 +323,65 @@ def recognise(file: Container, gas: str | None = None, variable: str | None = No
         if variable is None or re.search(row.value_pattern, variable):
             return row.with_variable(variable)
     raise InputError(f"{variable} is not a variable of {listing(row.gas for row in of_gas)}; check --gas")
+
+
+# The keys of a product file.
+_FIELDS = tuple(each.name for each in dataclasses.fields(Product) if "Field" in str(each.type))
+_KEYS = ("name", "gas", "quality_range", "min_qa", "pixel_size", "credit", *_FIELDS)
+
+
+def read_product_file(path: Path) -> dict[str, Any]:
+    """The file's table, checked."""
+    table = {"name": path.stem} | read_toml(path, _KEYS)
+    try:
+        product_from(table, with_usual_names=True)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return table
+
+
+def product_from(table: Mapping[str, Any], *, with_usual_names: bool = False) -> Product:
+    """The row that a product file's table describes.
+
+    With the usual names, which tables of soundings have, it need only name what a file calls otherwise.
+    """
+    position = ("longitude", "latitude") if "latitude" in table else ("longitude_corners", "latitude_corners")
+    required = ("gas",) if with_usual_names else ("gas", "value", *position, "time")
+    if missing := [key for key in required if key not in table]:
+        raise InputError(f"A product needs {listing(missing)}.")
+    gas = choose("gas", table["gas"], MOLAR_MASS)
+    try:
+        worst, best = (float(limit) for limit in table.get("quality_range", (0, 1)))
+        across, along = (float(km) for km in table.get("pixel_size", (1, 1)))
+        min_qa = float(table.get("min_qa", 0.5))
+    except (TypeError, ValueError):
+        raise InputError(
+            "quality_range must be two numbers, [worst, best], as must pixel_size, [across, along], and min_qa one."
+        ) from None
+    if worst == best:
+        raise InputError("The two ends of quality_range, [worst, best], must differ.")
+    if not (0 < across <= 500 and 0 < along <= 500):
+        raise InputError("pixel_size is in km, from over 0 to 500.")
+    fields: dict[str, Any] = {key: _field(key, table[key]) for key in _FIELDS if key in table}
+    usual = {key: getattr(SOUNDINGS[gas], key) for key in _FIELDS if with_usual_names}
+    return Product(
+        name=str(table["name"]),
+        gas=gas,
+        quality_range=(worst, best),
+        quality_optional="quality" not in table,
+        min_qa=min_qa,
+        pixel_size=(across, along) if "pixel_size" in table else None,
+        credit=str(table.get("credit", "")),
+        named=tuple(fields),
+        **(usual | fields),
+    )
+
+
+def _field(key: str, spec: Any) -> Field:
+    """A variable's name, or a table of `variable`, `units` and `index`."""
+    table = spec if isinstance(spec, dict) else {"variable": spec}
+    table = {choose(f"key of {key}:", name, ("variable", "units", "index")): value for name, value in table.items()}
+    path, units, index = table.get("variable"), table.get("units"), table.get("index")
+    if not (isinstance(path, str) and isinstance(units, str | None) and isinstance(index, int | None)):
+        raise InputError(f'{key} must be a variable\'s name, or such as {{variable = "p", units = "hPa", index = 0}}.')
+    return Field(path.strip().strip("/"), units, index)

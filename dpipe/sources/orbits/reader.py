@@ -11,8 +11,7 @@ import numpy as np
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.pixels import Pixels
-from dpipe.sources.orbits.product_file import product_from
-from dpipe.sources.orbits.products import Product, product_named
+from dpipe.sources.orbits.products import Product, product_from, product_named
 from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.survey import Survey
 from dpipe.sources.tables.by_day import RowsByDay
@@ -20,20 +19,22 @@ from dpipe.storage import Location
 
 
 class Recognised(NamedTuple):
+    """What a file is found to hold."""
+
     product: Product
     value_units: str  # "ppb" or "mol m-2"
     simulated: bool = False
 
 
 @dataclass(frozen=True)
-class Staged:
+class StagedSoundings:
     """Some days of a file whose days cannot be reached one by one, sorted into scratch space."""
 
     rows: RowsByDay
     notes: frozenset[str]
     days: tuple[int, ...] = ()
 
-    def only(self, days: Collection[int]) -> "Staged":
+    def only(self, days: Collection[int]) -> "StagedSoundings":
         return replace(self, rows=self.rows.between(min(days), max(days)), days=tuple(days))
 
     @cached_property
@@ -75,11 +76,11 @@ class OrbitReader(ABC):
     @abstractmethod
     def survey(self, file: File, selection: Selection) -> Survey[Granule]: ...
 
-    def stage(self, file: File, selection: Selection, days: Collection[int], scratch: Location) -> Staged:
+    def stage(self, file: File, selection: Selection, days: Collection[int], scratch: Location) -> StagedSoundings:
         raise NotImplementedError
 
     @abstractmethod
-    def read(self, granule: Granule, selection: Selection, staged: Staged | None) -> Pixels:
+    def read(self, granule: Granule, selection: Selection, staged: StagedSoundings | None) -> Pixels:
         """A granule's good pixels."""
 
     def reaches(self, granule: Granule, selection: Selection) -> bool:

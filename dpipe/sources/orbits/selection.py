@@ -1,4 +1,4 @@
-"""Which pixels a cube keeps, and whether a file has all that takes."""
+"""Which pixels a cube keeps, and whether a file holds every variable that this needs."""
 
 from dataclasses import dataclass, field
 
@@ -43,7 +43,7 @@ class Selection:
 
 
 def check_layout(file: Container, selection: Selection) -> None:
-    """Say all that the file lacks."""
+    """Raise one error that names every variable that the file lacks for this selection."""
     product, filters = selection.product, selection.filters
     others = candidates(file)
     if not product.describes(file) and others and product.name not in [row.name for row in others]:
@@ -84,6 +84,7 @@ def check_layout(file: Container, selection: Selection) -> None:
 
 
 def _other_values(file: Container, product: Product) -> str:
+    """For an error's message, the variables that could stand in for a value that the file lacks."""
     if product.value.find(file):
         return ""
     group = str(product.value).rpartition("/")[0]

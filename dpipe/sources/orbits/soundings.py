@@ -1,31 +1,282 @@
-"""Tables of soundings. A table names no orbit, so each local solar day of it is a granule, known by its content."""
+"""Tables of soundings, as pixels. A table names no orbit, so each local solar day of it is a granule."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from dpipe.dates import iso, local_solar_day, parse_day
+from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, iso, local_solar_day, parse_day
 from dpipe.errors import InputError, listing, plural
 from dpipe.sources.files.search import File
+from dpipe.sources.files.variable import XarrayContainer
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.orbits.pixels import Pixels
-from dpipe.sources.orbits.products import SOUNDINGS, Product
-from dpipe.sources.orbits.reader import OrbitReader, Recognised, Staged
-from dpipe.sources.orbits.selection import Selection
-from dpipe.sources.orbits.sounding_rows import SoundingRows, names_of
+from dpipe.sources.orbits.instrument import NODE_HOUR, usual_overpass
+from dpipe.sources.orbits.joining import USUAL_OVERPASS
+from dpipe.sources.orbits.pixels import Pixels, read_pixels, value_units
+from dpipe.sources.orbits.products import SOUNDINGS, Field, Product
+from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
+from dpipe.sources.orbits.selection import Selection, check_layout
+from dpipe.sources.physical import LIMITS, Limits, limits_of_gas
 from dpipe.sources.survey import Survey, span
 from dpipe.sources.tables.by_day import Digests, RowsByDay
 from dpipe.sources.tables.delimited import NoHeader
 from dpipe.sources.tables.opening import is_table, opened_table
+from dpipe.sources.tables.table import (
+    BadRows,
+    Column,
+    Piece,
+    Table,
+    check_degrees,
+    decimal_mark,
+    drop_misplaced,
+    key_of,
+    numbers,
+)
+from dpipe.sources.tables.times import TIME_NAMES, find_times
+from dpipe.sources.units import factor
 from dpipe.storage import Location
 
+AT_NIGHT = "Most soundings' times are over four hours from the satellite's overpass. Are they in UTC?"
+# For each quantity, the unit that dpipe works in, and then others that a table may mean without saying so.
+_UNITS = {
+    "surface_pressure": ("Pa", "hPa", "kPa"),
+    "dry_air": ("mol m-2", "molecules cm-2"),
+    "water": ("kg m-2 of water", "mol m-2", "molecules cm-2"),
+    "altitude": ("m",),
+    "u": ("m s-1",),
+    "v": ("m s-1",),
+}
+_VALUE_UNITS = {"ppb": ("ppb", "ppm", "mol mol-1"), "mol m-2": ("mol m-2", "molecules cm-2")}
+_LIMITS = LIMITS | {"surface_pressure": LIMITS["pressure"], "dry_air": (70_000, 425_000)}
+_CORNERS = ("latitude_corners", "longitude_corners")
+_PLACES = ("latitude", "longitude", *_CORNERS)
+_FILTERED_ON = {
+    "albedo_nir": ("max_blended_albedo",),
+    "aerosol": ("max_aerosol",),
+    "chi_square": ("drop_coast",),
+    "surface_class": ("drop_water", "drop_glint", "drop_coast"),
+    "land_fraction": ("drop_water", "drop_glint", "drop_coast"),
+}
 # A staged row holds these, and then the corners.
 FIELDS = ("seconds", "value", "dry_pressure", "altitude", "albedo", "averaging_kernel", "u", "v")
 
 
+def names_of(product: Product) -> list[str]:
+    """Every name that the header of a table of this product may hold."""
+    fields = [each for each in vars(product).values() if isinstance(each, Field)]
+    return [*TIME_NAMES, *(name for each in fields for name in each.path.split("|"))]
+
+
+class SoundingRows:
+    """An open table of soundings: which column is which, in what units, and which rows cannot be right.
+
+    A column's `role` is the name of its field in `Product`. Each piece of the table is handed to `read_pixels` as if it
+    were a small orbit file, so that both kinds of input are filtered alike.
+    """
+
+    def __init__(self, table: Table, product: Product) -> None:
+        self.table, self.notes = table, set[str]()
+        self.bad_rows, self.gaps = (
+            BadRows(table.row_word),
+            BadRows(table.row_word),
+        )  # rows that are wrong, or lack a value
+        self.columns = {role: found for role in vars(product) if (found := _find(table, product, role))}
+        self.quality_range = product.quality_range
+        if "quality" not in (*self.columns, *product.named) and (flag := table.find([f"x{product.gas}_quality_flag"])):
+            self.columns["quality"] = [flag]
+            self.quality_range = (1, 0)
+        self._require(product)
+        self.mark = decimal_mark(table.sample(each) for columns in self.columns.values() for each in columns)
+        named = product.time.path.split("|") if "time" in product.named else []
+        self.times = find_times(table, self.mark, named, product.time.units)
+        # As `read_pixels` will find it. The value keeps its heading, which tells an amount from an enhancement.
+        value = Field(key_of(self._heading("value")), product.value.units)
+        self.product = replace(
+            product, value=value, time=Field("time"), time_offset=None, time_text=None, quality_range=(0, 1),
+            named=tuple(role for role in product.named if role in self.columns),
+        )  # fmt: skip
+        self.units: dict[str, str] = {}
+        self.units["value"] = self._units("value", self._usual_value_units())
+        if self.quality_range == (0, 1) and "quality" in self.columns and _is_percent(self._sample("quality")):
+            self.quality_range = (0, 100)
+
+    @property
+    def value_units(self) -> str:
+        return value_units(self._container(self._no_rows(), np.empty(0)), self.product)
+
+    def check(self, selection: Selection) -> None:
+        check_layout(self._container(self._no_rows(), np.empty(0)), replace(selection, product=self.product))
+
+    def pixels(self, selection: Selection) -> Iterator[Pixels]:
+        """The good pixels of each piece. `bad_rows`, `gaps` and `notes` are whole once the last has been taken."""
+        self.check(selection)
+        selection, roles = replace(selection, product=self.product), self._roles_in_use(selection)
+        self.units |= {role: self._units(role, _UNITS[role]) for role in roles if role in _UNITS}
+        usable = poor = at_night = 0
+        for piece in self.table.pieces([*self.times.columns, *(each for role in roles for each in self.columns[role])]):
+            keep, values, seconds = self._readable(piece, roles)
+            if "quality" in values:
+                poor += int((keep & (is_poor := values["quality"][:, 0] < selection.min_qa)).sum())
+                keep &= ~is_poor
+            self._drop_impossible(keep, values, selection)
+            values = {role: each[keep] for role, each in values.items()}
+            seconds = seconds[keep]
+            usable, at_night = usable + len(seconds), at_night + _count_at_night(values, seconds)
+            pixels = read_pixels(self._container(values, seconds), selection)
+            self.notes |= pixels.notes
+            yield pixels
+        self.bad_rows.refuse_if_most(usable, poor)
+        if not usable and self.gaps.count:
+            raise InputError(f"none of its good rows is complete: {self.gaps}")
+        if 2 * at_night > usable:
+            self.notes.add(AT_NIGHT)
+
+    def _require(self, product: Product) -> None:
+        """Refuse a table without a value, a place in degrees, or a column that the user has named."""
+        has_place = self.columns.keys() >= set(_CORNERS) or self.columns.keys() >= {"latitude", "longitude"}
+        needed = dict.fromkeys(["value", *([] if has_place else ["latitude", "longitude"]), *product.named])
+        if lacking := [role for role in needed if role not in self.columns and not role.startswith("time")]:
+            usual = {"value": f"x{product.gas}" if product.gas == "ch4" else product.gas}
+            names = [
+                usual[role] if role in usual and "|" in product.value.path else str(getattr(product, role))
+                for role in lacking
+            ]
+            raise InputError(
+                f"it lacks a column for {listing(names)}, and has "
+                f"{listing((each.heading for each in self.table.columns), 20)}; "
+                "rename one, or name it in a --product file"
+            )
+        for role in _PLACES:
+            for column in self.columns.get(role, []):
+                check_degrees(column)
+
+    def _roles_in_use(self, selection: Selection) -> list[str]:
+        """A fault in a column that is not used costs nothing."""
+        unused = {role for role, flags in _FILTERED_ON.items() if not any(getattr(selection.filters, f) for f in flags)}
+        unused |= set() if selection.needs_wind else {"u", "v"}
+        unused |= {"latitude", "longitude"} if self.columns.keys() >= set(_CORNERS) else set(_CORNERS)
+        unused |= {"surface_pressure", "water"} if "dry_air" in self.columns else set()
+        unused |= set() if "surface_pressure" in self.columns else {"water"}
+        return [role for role in self.columns if role not in unused or role in self.product.named]
+
+    def _readable(self, piece: Piece, roles: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+        """The rows that can be read and placed, each role's numbers as (row, column), and the UTC seconds."""
+        keep, values = self.bad_rows.begin(piece), {}
+        self.gaps.begin(piece, count_broken=False)
+        for role in roles:
+            parsed = [numbers(piece[column], self.mark) for column in self.columns[role]]
+            values[role] = np.column_stack([each for each, _ in parsed])
+            for column, (_, unreadable) in zip(self.columns[role], parsed):
+                self.bad_rows.drop(keep, unreadable, f"no number under {column.heading}")
+        lat, lon = _places(values)
+        drop_misplaced(self.bad_rows, keep, lat, lon)
+        days, clock = self.times.of(piece)
+        self.bad_rows.drop(keep, np.isnan(days), f"no possible date under {self.times.columns[0].heading}")
+        if (keep & np.isnan(clock)).any():
+            self.notes.add(USUAL_OVERPASS)
+        if "quality" in values:
+            worst, best = self.quality_range
+            score = values["quality"] = np.round((values["quality"] - worst) / (best - worst), 6)
+            outside = ((score < 0) | (score > 1))[:, 0]
+            self.bad_rows.drop(keep, outside, f"{self._heading('quality')} outside {worst:g} to {best:g}")
+        return keep, values, np.where(np.isnan(clock), usual_overpass(days, lon[:, 0], lat[:, 0]), days * DAY + clock)
+
+    def _drop_impossible(self, keep: np.ndarray, values: dict[str, np.ndarray], selection: Selection) -> None:
+        """Take out of `keep` the rows that lack an essential value, or hold one that cannot be."""
+        pressure = next((role for role in ("dry_air", "surface_pressure", "altitude") if role in values), "")
+        essential = {"value", "quality", *([pressure, "water"] if selection.needs_pressure else [])}
+        for role, numbers_read in values.items():
+            if role in essential:
+                self.gaps.drop(keep, np.isnan(numbers_read[:, 0]), f"no {self._heading(role)}")
+            if role == "value" or role in _LIMITS:
+                working = self.value_units if role == "value" else _UNITS.get(role, ("",))[0]
+                low, high = self._limits(role, working)
+                scale = self._factor(role, working)
+                outside = (numbers_read[:, 0] * scale < low) | (numbers_read[:, 0] * scale > high)
+                cause = (
+                    f"{self._heading(role)} outside {low / scale:,g} to {high / scale:,g} {self.units.get(role, '')}"
+                )
+                self.bad_rows.drop(keep, outside, cause.strip(), among_good=True)
+
+    def _usual_value_units(self) -> tuple[str, ...]:
+        is_ratio = self.product.gas == "ch4" or self._heading("value").casefold().startswith("x")
+        return _VALUE_UNITS["ppb" if is_ratio else "mol m-2"]
+
+    def _units(self, role: str, usual: tuple[str, ...]) -> str:
+        """Those that are stated, or else the first of the usual ones in which the first rows are possible."""
+        column = self.columns[role][0]
+        field = getattr(self.product, role)
+        if stated := field.units or column.units:
+            return str(stated)
+        sample = self._sample(role)
+        middle = np.median(sample[sample != 0]) if sample.any() else np.nan
+        low, high = self._limits(role, usual[0])
+        units = next((each for each in usual if low <= middle * factor(each, usual[0], role) <= high), usual[0])
+        if units != usual[0]:
+            self.notes.add(f"A table gives no units for {column.heading}. By its size it is taken to be in {units}.")
+        return units
+
+    def _limits(self, role: str, working: str) -> Limits:
+        return limits_of_gas(self.product.gas, working, self._heading(role)) if role == "value" else _LIMITS[role]
+
+    def _factor(self, role: str, working: str) -> float:
+        return factor(self.units[role], working, f"its {self._heading(role)}") if working else 1
+
+    def _heading(self, role: str) -> str:
+        return self.columns[role][0].heading
+
+    def _sample(self, role: str) -> np.ndarray:
+        values = numbers(self.table.sample(self.columns[role][0]), self.mark)[0]
+        return values[np.isfinite(values)]
+
+    def _no_rows(self) -> dict[str, np.ndarray]:
+        return {role: np.empty((0, len(columns))) for role, columns in self.columns.items()}
+
+    def _container(self, values: dict[str, np.ndarray], seconds: np.ndarray) -> XarrayContainer:
+        variables: dict[str, tuple] = {"time": ("row", seconds, {"units": "seconds since 1970-01-01"})}
+        for role, table in values.items():
+            dims, data = (("row", "corner"), table) if role in _CORNERS else (("row",), table[:, 0])
+            units = self.units.get(role, self.columns[role][0].units)
+            variables[str(getattr(self.product, role))] = (dims, data, {"units": units or "1"})
+        return XarrayContainer(xr.Dataset(variables))
+
+
+def _find(table: Table, product: Product, role: str) -> list[Column]:
+    """A quantity's column, or its four for corners, which may be numbered from 0 or from 1."""
+    field = getattr(product, role)
+    if not isinstance(field, Field) or role.startswith("time"):
+        return []
+    names = field.path.split("|")
+    if role not in _CORNERS:
+        return [column] if (column := table.find(names)) else []
+    for first in (0, 1):
+        corners = [table.find(f"{name}_{number}" for name in names) for number in range(first, first + 4)]
+        if all(corners):
+            return [each for each in corners if each]
+    return []
+
+
+def _places(values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    lat, lon = (values[role] for role in (_CORNERS if values.keys() >= set(_CORNERS) else ("latitude", "longitude")))
+    return lat, lon
+
+
+def _is_percent(quality: np.ndarray) -> bool:
+    return bool(((quality > 1.01) & (quality <= 100)).sum() > ((quality > 0) & (quality <= 1.01)).sum())
+
+
+def _count_at_night(values: dict[str, np.ndarray], seconds: np.ndarray) -> int:
+    lat, lon = (each[:, 0] for each in _places(values))
+    from_overpass = ((seconds + lon * SECONDS_PER_DEGREE) / HOUR - NODE_HOUR + 12) % 24 - 12
+    return int(((np.abs(from_overpass) > 4) & (np.abs(lat) < 60)).sum())
+
+
 class SoundingTables(OrbitReader):
+    """The reader of soundings in CSV or Parquet. A day is known by its content, so only changed days are redone."""
+
     name, kind = "table", "a table"
     knows_usual_names = may_be_notes = stages = True
 
@@ -51,12 +302,12 @@ class SoundingTables(OrbitReader):
                 raise
             return Survey()
 
-    def stage(self, file: File, selection: Selection, days: Collection[int], scratch: Location) -> Staged:
+    def stage(self, file: File, selection: Selection, days: Collection[int], scratch: Location) -> StagedSoundings:
         with _opened(file, selection) as rows:
             staged = RowsByDay.write(_packed(rows, selection), len(FIELDS) + 8, days, scratch)
-        return Staged(staged, frozenset(rows.notes))
+        return StagedSoundings(staged, frozenset(rows.notes))
 
-    def read(self, granule: Granule, selection: Selection, staged: Staged | None) -> Pixels:
+    def read(self, granule: Granule, selection: Selection, staged: StagedSoundings | None) -> Pixels:
         assert staged
         table = staged.by_day[day := parse_day(granule.orbit.rpartition(" ")[2])]
         (digests := Digests()).add(np.full(len(table), day), table)
@@ -70,10 +321,11 @@ class SoundingTables(OrbitReader):
     def describe(self, file: File, selection: Selection) -> list[str]:
         survey, rows = _survey(file, selection)
         columns = [*rows.times.columns, *(columns[0] for columns in rows.columns.values())]
-        good, seconds = sum(each.pixels for each in survey.parts), [(each.start, each.end) for each in survey.parts]
+        good = sum(each.pixels for each in survey.parts)
+        seconds = [(each.start, each.end) for each in survey.parts]
         return [
             f"Table of soundings: {rows.columns['value'][0].heading} in {rows.units['value']}.",
-            f"{plural(rows.faults.rows, 'row')}, of which {good:,} are good (quality of {selection.min_qa:g} or more)"
+            f"{plural(rows.bad_rows.rows, 'row')}, of which {good:,} are good (quality of {selection.min_qa:g} or more)"
             + (f", on {plural(len(seconds), 'day')}, {span(seconds)}." if good else "."),
             f"It knows the columns {listing((each.heading for each in columns), 20)}.",
             *([f"Bad rows: {survey.bad_rows}."] if survey.bad_rows else []),
@@ -89,7 +341,9 @@ def _opened(file: File, selection: Selection) -> Iterator[SoundingRows]:
 
 
 def _survey(file: File, selection: Selection) -> tuple[Survey[Granule], SoundingRows]:
-    digests, spans = Digests(), dict[int, tuple[float, float]]()
+    """Read the whole table once, for each day's first and last time and a digest of its pixels."""
+    digests = Digests()
+    spans = dict[int, tuple[float, float]]()
     with _opened(file, selection) as rows:
         for days, table in _packed(rows, selection):
             digests.add(days, table)
@@ -102,7 +356,7 @@ def _survey(file: File, selection: Selection) -> tuple[Survey[Granule], Sounding
         for day in sorted(spans)
     )
     notes = [f"Left out of {file.location}: {rows.gaps}."] if rows.gaps.count else []
-    return Survey(tuple(granules), str(rows.faults), tuple(notes)), rows
+    return Survey(tuple(granules), str(rows.bad_rows), tuple(notes)), rows
 
 
 def _packed(rows: SoundingRows, selection: Selection) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -15,6 +15,8 @@ from dpipe.storage import Location, StorageError
 
 @dataclass(frozen=True)
 class _Sorted:
+    """One stored piece: rows of float64, in order of their days."""
+
     place: Location
     days: np.ndarray  # those that it holds, ascending
     starts: np.ndarray  # each one's first row, and the end of the last
@@ -22,6 +24,8 @@ class _Sorted:
 
 @dataclass(frozen=True)
 class RowsByDay:
+    """Where a table's sorted rows are stored. It holds none of them, and so is small enough to travel with tasks."""
+
     width: int
     pieces: tuple[_Sorted, ...]
 
@@ -46,6 +50,7 @@ class RowsByDay:
         return RowsByDay(self.width, tuple(pieces))
 
     def read(self, days: Collection[int]) -> dict[int, np.ndarray]:
+        """Each day's rows as (row, width), fetched by ranges of bytes."""
         found: dict[int, list[np.ndarray]] = {day: [np.empty((0, self.width))] for day in days}
         for piece in self.pieces:
             wanted = np.flatnonzero(np.isin(piece.days, list(days)))

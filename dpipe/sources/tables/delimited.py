@@ -1,10 +1,17 @@
-"""CSV and its kin. The header is found by its names, so that titles and notes may stand above it."""
+"""CSV and its kin, in any compression and encoding. The header is found by its names, so titles may stand above it."""
 
+import bz2
+import codecs
 import csv
+import gzip
+import io
+import lzma
 import re
+import zipfile
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +19,16 @@ import pyarrow.compute as pc
 
 from dpipe.errors import InputError
 from dpipe.sources.files.search import File
-from dpipe.sources.tables.lines import lines_of
 from dpipe.sources.tables.table import Column, Piece, Table, count_known
+from dpipe.text import encoding_of
 
 SEPARATORS = (",", ";", "\t", "|", " ")  # a space stands for any run of white space
 HEADER_WITHIN = 200  # lines
 _BETWEEN = "\x1f"  # parts the cells of a line, once its quotes are undone
 _NO_ROW = r"^(?:[\s\x{a0}\-=_|,;:+\"'~]*|\s*(?:\"?#(?:[^NnVvRrDd]|[A-Za-z][a-z])|#$|//|%|```).*)$"  # rules and comments
+PIECE_BYTES = 1 << 21
+LONGEST_LINE = 1 << 20  # characters
+COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 class NoHeader(InputError):
@@ -26,15 +36,19 @@ class NoHeader(InputError):
 
 
 class DelimitedTable(Table):
+    """A text table, whose separator, header and any row of units are found from its first lines."""
+
     row_word = "line"
 
     def __init__(self, file: File, names: Collection[str], *, has_labels: bool = False) -> None:
         """`names` are those that the header may hold. If a row `has_labels`, one that starts as "#7" is no comment."""
-        self.file, self._no_row = file, _NO_ROW.replace("[^Nn", "[^0-9Nn") if has_labels else _NO_ROW
+        self.file = file
+        self._no_row = _NO_ROW.replace("[^Nn", "[^0-9Nn") if has_labels else _NO_ROW
         with closing(lines_of(file)) as pieces:  # type: ignore[type-var]
             lines = next(pieces, pa.array([], pa.string()))
         number, self.separator, headings = _header(lines[:HEADER_WITHIN].to_pylist(), names)
-        self._header_line, self._lines_above = lines[number].as_py(), number + 1
+        self._header_line = lines[number].as_py()
+        self._lines_above = number + 1
 
         rows = self._cells(pc.filter(below := lines[number + 1 :][:50], self._are_rows(below))).to_pylist()
         if rows and headings[0] and all(len(row) == len(headings) + 1 and row[-1].strip() for row in rows):
@@ -62,9 +76,11 @@ class DelimitedTable(Table):
         return self._first[column]
 
     def _piece(self, lines: pa.Array, before: int, columns: Sequence[Column]) -> Piece:
+        """Cut lines into the cells of some columns. `before` is the number of the file's lines above them."""
         numbers = before + 1 + np.arange(len(lines))
         are_rows = self._are_rows(lines).to_numpy(zero_copy_only=False) & (numbers > self._lines_above)
-        rows, numbers = self._cells(lines.filter(are_rows)), numbers[are_rows]
+        rows = self._cells(lines.filter(are_rows))
+        numbers = numbers[are_rows]
         cells, edges = rows.values, rows.offsets.to_numpy()
         fits = np.diff(edges) >= self._width
         if (np.diff(edges) > self._width).any():  # spreadsheets pad rows with empty cells
@@ -93,13 +109,14 @@ def _header(lines: list[str], names: Collection[str]) -> tuple[int, str, list[st
     """The line's number from 0, the separator and the headings. Of lines that know as many names, it is the last."""
     best: tuple[int, int, str, list[str]] = (1, -1, "", [])
     for number, line in enumerate(lines):
-        for separator in SEPARATORS if re.search(r"[^\W\d]{2}", line) else ():
-            if separator == " " and best[1] == number:  # then its spaces lie within headings
-                continue
-            headings = _parted(re.sub(r"^\s*(#+|%|//) *", "", line)[:100_000], separator)
-            known = count_known(headings, names)
-            if known > best[0] or (known == best[0] and separator == best[2] and line != lines[best[1]]):
-                best = (known, number, separator, headings)
+        if re.search(r"[^\W\d]{2}", line):
+            for separator in SEPARATORS:
+                if separator == " " and best[1] == number:  # then its spaces lie within headings
+                    continue
+                headings = _parted(re.sub(r"^\s*(#+|%|//) *", "", line)[:100_000], separator)
+                known = count_known(headings, names)
+                if known > best[0] or (known == best[0] and separator == best[2] and line != lines[best[1]]):
+                    best = (known, number, separator, headings)
     if not best[2]:
         first = next((line.strip() for line in lines if line.strip()), "")
         starts = f"; it starts with '{first[:60]}'" if first.isprintable() and first else ""
@@ -121,3 +138,49 @@ def _parted(line: str, separator: str) -> list[str]:
 
 def _are_units(row: list[str]) -> bool:
     return not any(re.match(r"\W*\d", cell) and not re.fullmatch(r"\W*1(e-\d+)?\W*", cell) for cell in row)
+
+
+def lines_of(file: File) -> Iterator[pa.Array]:
+    """A text file's lines, some two megabytes at a time, whatever its compression, encoding and line ending."""
+    with ExitStack() as stack:
+        stream = _unpacked(io.BufferedReader(stack.enter_context(file.location.open(file.size)), PIECE_BYTES), stack)  # type: ignore[type-var]
+        block = stream.read(PIECE_BYTES)
+        # Only names and notes go beyond ASCII, so a letter that is read wrongly changes no number.
+        decoder = codecs.getincrementaldecoder(_encoding(block))("replace")
+        newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+        rest = ""
+        while block:
+            whole, newline, rest = (rest + newlines.decode(block)).rpartition("\n")
+            if len(rest) > LONGEST_LINE:
+                raise InputError(f"it has a line of over {LONGEST_LINE:,} characters, which no table has")
+            if newline:
+                yield _split(whole)
+            block = stream.read(PIECE_BYTES)
+        if rest := (rest + newlines.decode(b"", final=True)).rstrip("\x1a\0"):
+            yield _split(rest)
+
+
+def _unpacked(stream: Any, stack: ExitStack) -> IO[bytes]:
+    """The stream itself, or what it holds if it is packed by ZIP, gzip, bzip2 or xz."""
+    start = stream.peek(8)
+    if start.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(stream))
+        members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if len(members) != 1:
+            raise InputError(f"it is a ZIP of {len(members)} files; unpack it")
+        return stack.enter_context(archive.open(members[0]))
+    opener = next((opener for mark, opener in COMPRESSIONS.items() if start.startswith(mark)), None)
+    return stack.enter_context(opener(stream)) if opener else stream
+
+
+def _encoding(start: bytes) -> str:
+    encoding = encoding_of(start)
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252" if encoding == "utf-8" else encoding
+    return encoding
+
+
+def _split(text: str) -> pa.Array:
+    return pc.split_pattern(pa.array([text.replace("\ufeff", "")]), "\n").flatten()

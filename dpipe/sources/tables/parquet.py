@@ -16,6 +16,8 @@ LIST_LENGTH = 4
 
 
 class ParquetTable(Table):
+    """A Parquet file, read a batch of rows at a time."""
+
     row_word = "row"
 
     def __init__(self, file: File) -> None:
@@ -31,7 +33,8 @@ class ParquetTable(Table):
                 self._sources.append((field.name, element))
 
     def pieces(self, columns: Sequence[Column]) -> Iterator[Piece]:
-        sources, before = {each.place: self._sources[each.place] for each in columns}, 0
+        sources = {each.place: self._sources[each.place] for each in columns}
+        before = 0
         with self.file.location.open(self.file.size) as stream:
             # With a buffer, a row group is streamed. Without, one that holds the whole table is read whole.
             parquet = pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)

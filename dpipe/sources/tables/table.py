@@ -1,16 +1,21 @@
-"""What the readers need of a table: its columns, and its rows a piece at a time."""
+"""What the readers need of a table: its columns, its rows a piece at a time, their numbers, and which rows are bad."""
 
 import re
 import unicodedata
 from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from dpipe.errors import InputError
+from dpipe.errors import InputError, plural
+from dpipe.sources.files.variable import UNDECLARED_FILL
+from dpipe.sources.units import converts
 
 _UNITS_IN_HEADING = re.compile(r"(.+?)\s*(?:[(\[]\s*(.*?)\s*[)\]]|(?:,| in | / )\s*(.+))", re.S)
 # Units that end a name, as in `xch4_ppb`. Only a name that is not known whole is cut at one.
@@ -19,6 +24,12 @@ _UNIT_SUFFIXES = {
     **{unit: unit for unit in ("deg", "degrees", "mps", "mph", "kt", "kts", "knots", "kph", "percent")},
     **{"ms": "m/s", "m_s": "m/s", "ms_1": "m/s", "m_s_1": "m/s", "kmh": "km/h", "km_h": "km/h", "mol_m2": "mol m-2"},
 }
+FILLS = (-999, -9999, -99999, -999.9, -999.99, -9999.9, -32767, -32768)
+_MISSING = r"(?i)^(|nan|na|n/a|#n/a|<na>|null|none|nil|nat|missing|masked|m|\\n|\.|\?|[-–—]+)$"
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_SPACES = r"[ '’_\x{a0}\x{202f}\x{2009}]"
+NAMED_LINES = 3
+SWAPPED = "a latitude beyond 90°, which could be its longitude"
 
 
 def key_of(name: str) -> str:
@@ -30,6 +41,8 @@ def key_of(name: str) -> str:
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table. Its `place` counts from zero."""
+
     place: int
     heading: str  # as it is written
     units: str = ""
@@ -42,7 +55,8 @@ class Column:
     @cached_property
     def _readings(self) -> list[tuple[str, str]]:
         """The ways to part the heading into a name and its units."""
-        key, stated = key_of(self.heading), _UNITS_IN_HEADING.fullmatch(self.heading.strip()[:200])
+        key = key_of(self.heading)
+        stated = _UNITS_IN_HEADING.fullmatch(self.heading.strip()[:200])
         readings = [(key_of(stated[1]), stated[2] or stated[3] or "")] if stated else []
         readings += [(key, "")]
         readings += [(key[: -len(end)], units) for end, units in _UNIT_SUFFIXES.items() if key.endswith(f"_{end}")]
@@ -51,6 +65,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Piece:
+    """Some consecutive rows of a table, few enough to hold in memory."""
+
     lines: np.ndarray  # where each row is in the file, counting from 1
     cells: dict[int, pa.Array]  # by the column's place
     broken: np.ndarray  # lines that could not be parted into the header's columns
@@ -60,6 +76,8 @@ class Piece:
 
 
 class Table(ABC):
+    """An open table in any format."""
+
     columns: list[Column]
     row_word: str  # what its rows are counted in: "line" or "row"
 
@@ -86,3 +104,110 @@ def count_known(headings: Iterable[str], names: Collection[str]) -> int:
     """How many of the headings are among `names`, which tells a header from a title."""
     keys = {key_of(name).replace("_", "") for name in names}
     return sum(any(key in keys for key, _ in Column(0, heading)._readings) for heading in headings)
+
+
+def decimal_mark(columns: Iterable[pa.Array]) -> str:
+    """From the first cells of a table's numeric columns. A mark with three digits after it may part thousands."""
+    texts = [cells for cells in columns if pa.types.is_string(cells.type)]
+
+    def count(pattern: str) -> int:
+        return sum(pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0 for cells in texts)
+
+    points, commas = (count(rf"\{mark}(\d\d?|\d{{4,}})(\D|$)|(^|\D)0\{mark}|\d{{4}}\{mark}") for mark in ".,")
+    return "," if commas > points or (commas == points and count(",") > count(r"\.")) else "."
+
+
+def numbers(cells: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, NaN where there is none, and which cells hold something that is no number."""
+    unreadable = np.zeros(len(cells), bool)
+    if pa.types.is_string(cells.type):
+        with suppress(pa.ArrowInvalid):
+            cells = cells.cast(pa.float64()) if mark == "." else cells
+    if pa.types.is_string(cells.type):
+        plain = _in_plain_digits(cells, mark)
+        valid = pc.match_substring_regex(plain, _NUMBER)
+        unreadable = ~pc.or_(valid, pc.match_substring_regex(cells, _MISSING)).to_numpy(zero_copy_only=False)
+        cells = pc.if_else(valid, plain, None)
+    values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    unreadable |= np.isinf(values)
+    is_value = np.abs(values) < UNDECLARED_FILL
+    is_value[is_value] = ~np.isin(values[is_value].astype(np.float32), np.array(FILLS, np.float32))
+    return np.where(is_value, values, np.nan), unreadable
+
+
+def _in_plain_digits(cells: pa.Array, mark: str) -> pa.Array:
+    """Without thousands marks, and with a point, an ASCII minus in front and `e` for the exponent."""
+    other = "," if mark == "." else r"\."
+    cells = pc.replace_substring_regex(pc.utf8_normalize(cells, "NFKC"), r"[−–‐]", "-")
+    cells = pc.replace_substring_regex(cells, r"^='?|^'|\s*°$", "")
+    cells = pc.replace_substring_regex(cells, r"^\((.+)\)$|^([^-]+)-$", r"-\1\2")
+    cells = pc.replace_substring_regex(cells, r"(\d)[dD]([-+]\d)", r"\1e\2")
+    grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d?\d?(({other}|{_SPACES})\d{{3}})+(\{mark}\d*)?$")
+    cells = pc.if_else(grouped, pc.replace_substring_regex(cells, f"{other}|{_SPACES}", ""), cells)
+    return cells if mark == "." else pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+
+
+class BadRows:
+    """The rows of a table that cannot be used: how many there are for each cause, and where the first ones are."""
+
+    def __init__(self, row_word: str) -> None:
+        self.row_word, self.rows, self._among_good = row_word, 0, 0
+        self._counts: Counter[str] = Counter()
+        self._lines: dict[str, list[int]] = defaultdict(list)
+
+    def begin(self, piece: Piece, *, count_broken: bool = True) -> np.ndarray:
+        """Count a piece's rows. Returns a mask of them all, for `drop`."""
+        self.rows += len(piece.lines) + len(piece.broken)
+        if count_broken:
+            self._add("the wrong number of cells", piece.broken)
+        self._piece = piece
+        return np.ones(len(piece.lines), bool)
+
+    def drop(self, keep: np.ndarray, bad: np.ndarray, cause: str, *, among_good: bool = False) -> None:
+        """Take the `bad` rows out of `keep`. A row counts under its first fault only.
+
+        A test `among_good` is one that rows of poor quality are spared.
+        """
+        self._add(cause, lines := self._piece.lines[keep & bad])
+        self._among_good += len(lines) * among_good
+        keep &= ~bad
+
+    @property
+    def count(self) -> int:
+        return self._counts.total()
+
+    def refuse_if_most(self, usable: int, poor: int = 0) -> None:
+        """Then it is not the rows that are bad, but the way that the table is read."""
+        if self._counts[SWAPPED] > max(self.rows / 10, 3):  # in a table of the globe, half would still seem possible
+            raise InputError(f"its latitudes and longitudes seem to be swapped: {self}")
+        if self.count > usable + poor or self._among_good > usable:
+            raise InputError(f"most of its rows cannot be right: {self}")
+
+    def __str__(self) -> str:
+        def where(cause: str, count: int) -> str:
+            lines = ", ".join(map(str, sorted(self._lines[cause])))
+            return f"{self.row_word}{'s' * (count > 1)} {lines}{', …' * (count > NAMED_LINES)}"
+
+        return "; ".join(
+            f"{plural(count, 'row')} with {cause} ({where(cause, count)})"
+            for cause, count in self._counts.most_common()
+        )
+
+    def _add(self, cause: str, lines: np.ndarray) -> None:
+        if len(lines):
+            self._counts[cause] += len(lines)
+            self._lines[cause] += lines[: NAMED_LINES - len(self._lines[cause])].tolist()
+
+
+def check_degrees(column: Column) -> None:
+    if converts(column.units, "m") or re.search(r"rad|west|south|(^|[^a-z])[ws]$", column.units, re.I):
+        raise InputError(f"its {column.heading} is in {column.units}, and dpipe needs degrees north and east")
+
+
+def drop_misplaced(bad_rows: BadRows, keep: np.ndarray, lat: np.ndarray, lon: np.ndarray) -> None:
+    """Take the rows with no place on the globe out of `keep`. The places are (row, corner) degrees."""
+    lat = np.abs(lat).max(axis=1)
+    lon = np.abs(lon).max(axis=1)
+    bad_rows.drop(keep, np.isnan(lat + lon), "no latitude or longitude")
+    bad_rows.drop(keep, (lat > 90) & (lat <= 360) & (lon <= 90), SWAPPED)
+    bad_rows.drop(keep, (lat > 90) | (lon > 360), "a latitude or longitude off the globe")

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 
 from dpipe.dates import DAY, HOUR, parse_day
 from dpipe.errors import InputError
-from dpipe.sources.tables.numbers import numbers
-from dpipe.sources.tables.table import Column, Piece, Table
+from dpipe.sources.tables.table import Column, Piece, Table, numbers
 from dpipe.sources.units import factor, to_seconds
 
 FIRST_YEAR = 1979  # an earlier date is a blank that some tool has filled in
@@ -49,17 +48,18 @@ Read = Callable[[Piece], tuple[np.ndarray, np.ndarray]]  # the day, and the seco
 
 
 @dataclass(frozen=True)
-class Written:
-    """Dates whose order of year, month and day may still be open."""
+class WrittenDates:
+    """Dates written as text. Which of their three numbers is the year, the month and the day may still be open."""
 
     parts: np.ndarray  # (3, row), NaN where the text is no date
     clock: np.ndarray  # seconds after midnight UTC, NaN where the text gives none
 
     @classmethod
-    def of(cls, cells: pa.Array) -> "Written":
+    def of(cls, cells: pa.Array) -> "WrittenDates":
         coded = cells.dictionary_encode()  # a scanline's soundings share one time
         found = pc.extract_regex(_with_numbers(coded.dictionary), _WRITTEN)
-        parts, clock = np.array([_field(found, name) for name in "abc"]), _seconds(found)
+        parts = np.array([_field(found, name) for name in "abc"])
+        clock = _seconds(found)
         parts[:, np.isnan(clock) & np.isfinite(_field(found, "hour"))] = np.nan
         rows = coded.indices.to_numpy()
         return cls(parts[:, rows], clock[rows])
@@ -78,6 +78,7 @@ class Written:
 
 
 def days_from(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Days since 1970, or NaN for a date that does not exist, is before FIRST_YEAR, or is yet to come."""
     valid = (year >= FIRST_YEAR) & (year < 2200) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     first, following = ((months + step).astype("datetime64[D]").astype(np.int64) for step in (0, 1))
@@ -105,7 +106,9 @@ def _with_numbers(cells: pa.Array) -> pa.Array:
         return cells
     cells = pc.replace_substring_regex(cells, r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +", "")
     for number, month in enumerate(_MONTHS, 1):
-        name, day, gap = rf"{month}[a-z]*\.?", r"(\d\d?)(?:st|nd|rd|th)?", r"[-/., ]*"
+        name = rf"{month}[a-z]*\.?"
+        day = r"(\d\d?)(?:st|nd|rd|th)?"
+        gap = r"[-/., ]*"
         for pattern, spelt in (
             (rf"^(\d{{4}}){gap}{name}{gap}{day}", rf"\1-{number}-\2"),
             (rf"^(?:{day}{gap}{name}{gap}|{name}{gap}{day}[-/., ]+)(\d{{4}})", rf"\3-{number}-\1\2"),
@@ -116,6 +119,7 @@ def _with_numbers(cells: pa.Array) -> pa.Array:
 
 
 def _seconds(found: pa.StructArray) -> np.ndarray:
+    """Seconds after midnight UTC, from the groups that _CLOCK has matched. NaN for a time that cannot be."""
     hour = _field(found, "hour")
     minute, second, zone_hour, zone_minute = (
         np.nan_to_num(_field(found, name)) for name in ("minute", "second", "zone_hour", "zone_minute")
@@ -144,7 +148,9 @@ def zone_seconds(units: str) -> float | None:
 
 
 @dataclass(frozen=True)
-class Times:
+class TimeColumns:
+    """The columns that give each row's time, and how to read them."""
+
     columns: tuple[Column, ...]
     read: Read
     has_clock: bool
@@ -156,7 +162,7 @@ class Times:
         return days, clock if self.has_clock else np.full(len(days), np.nan)
 
 
-def find_times(table: Table, mark: str, named: Sequence[str] = (), units: str | None = None) -> Times:
+def find_times(table: Table, mark: str, named: Sequence[str] = (), units: str | None = None) -> TimeColumns:
     """From one column of instants, from a date and a time of day, or from a column for each part of a date."""
     found = [column for name in named or INSTANT_NAMES if (column := table.find([name]))]
     dated = [times for each in dict.fromkeys(found) if (times := _from_column(table, each, mark, units or each.units))]
@@ -173,14 +179,16 @@ def find_times(table: Table, mark: str, named: Sequence[str] = (), units: str | 
     raise InputError(f"it lacks a column of times, such as {named[0] if named else 'time, time_utc or date'}")
 
 
-def _from_column(table: Table, column: Column, mark: str, units: str) -> Times | None:
-    sample, zone = table.sample(column), zone_seconds(units) if "since" not in units else 0
+def _from_column(table: Table, column: Column, mark: str, units: str) -> TimeColumns | None:
+    """How to read a column of timestamps, numbers since an epoch, or written dates. None if it is none of them."""
+    sample = table.sample(column)
+    zone = zone_seconds(units) if "since" not in units else 0
 
     def counted(units: str) -> Read:
         return lambda piece: np.divmod(to_seconds(numbers(piece[column], mark)[0], units, column.heading), DAY)
 
     def written(order: str) -> Read:
-        return lambda piece: ((dates := Written.of(_text(piece[column]))).days(order), dates.clock - (zone or 0))
+        return lambda piece: ((dates := WrittenDates.of(_text(piece[column]))).days(order), dates.clock - (zone or 0))
 
     if pa.types.is_timestamp(sample.type):
         step = sample.type.unit
@@ -189,7 +197,7 @@ def _from_column(table: Table, column: Column, mark: str, units: str) -> Times |
         )
     elif "since" in units:
         read = counted(units)
-    elif _mostly(np.isfinite((dates := Written.of(_text(sample))).parts[0])) and (
+    elif _mostly(np.isfinite((dates := WrittenDates.of(_text(sample))).parts[0])) and (
         dates.is_open or _mostly(np.isfinite(dates.days("year first")))
     ):
         read = written(_order(table, column) if dates.is_open else "year first")
@@ -202,10 +210,11 @@ def _from_column(table: Table, column: Column, mark: str, units: str) -> Times |
     if zone is None:
         raise InputError(f"its {column.heading} is in {units}, and dpipe needs UTC, or an offset such as (UTC-7)")
     clock = read(Piece(np.arange(len(sample)), {column.place: sample}, np.empty(0)))[1]
-    return Times((column,), read, not len(sample) or bool((np.nan_to_num(clock + zone) != 0).any()))
+    return TimeColumns((column,), read, not len(sample) or bool((np.nan_to_num(clock + zone) != 0).any()))
 
 
-def _from_parts(table: Table, mark: str) -> Times | None:
+def _from_parts(table: Table, mark: str) -> TimeColumns | None:
+    """How to read dates from separate columns of year, month and day, if the table has those."""
     year, month, day = (table.find(PART_NAMES[part]) for part in ("year", "month", "day"))
     if not (year and month and day):
         return None
@@ -214,10 +223,10 @@ def _from_parts(table: Table, mark: str) -> Times | None:
         days = days_from(*(numbers(piece[column], mark)[0] for column in (year, month, day)))
         return days, np.zeros(len(days))
 
-    return Times((year, month, day), read, False)
+    return TimeColumns((year, month, day), read, False)
 
 
-def _with_clock(table: Table, dates: Times, mark: str) -> Times:
+def _with_clock(table: Table, dates: TimeColumns, mark: str) -> TimeColumns:
     """Bare dates, with the time of day from other columns if there are any."""
     others = [each for name in INSTANT_NAMES if (each := table.find([name])) and each not in dates.columns]
     clocks = [each for each in others if _mostly(np.isfinite(clock_seconds(_text(table.sample(each)))))]
@@ -239,7 +248,7 @@ def _with_clock(table: Table, dates: Times, mark: str) -> Times:
             clock = np.sum([numbers(piece[each], mark)[0] * step for each, step in counts.items()], axis=0)
         return np.where(np.abs(clock) <= 2 * DAY, dates.read(piece)[0], np.nan), clock - zone
 
-    return Times(dates.columns + columns, read, True)
+    return TimeColumns(dates.columns + columns, read, True)
 
 
 def _order(table: Table, column: Column) -> str:
@@ -250,7 +259,7 @@ def _order(table: Table, column: Column) -> str:
     differ: Counter[tuple[str, str]] = Counter()
     example = ""
     for piece in table.pieces([column]):
-        dates = Written.of(cells := _text(piece[column]))
+        dates = WrittenDates.of(cells := _text(piece[column]))
         days = {order: dates.days(order) for order in ORDERS}
         for one, other in permutations(ORDERS, 2):
             only[one, other] += int((np.isfinite(days[one]) & np.isnan(days[other])).sum())

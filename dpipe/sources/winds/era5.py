@@ -6,15 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from dpipe.errors import InputError, listing, plural
-from dpipe.kernels.physics import height_above, standard_pressure, standard_temperature
-from dpipe.kernels.profiles import layer_mean
+from dpipe.kernels.physics import height_above, layer_mean, standard_pressure, standard_temperature
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File
 from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.opening import is_table
-from dpipe.sources.winds.fields import Fields
+from dpipe.sources.winds.fields import Era5Fields
 from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
-from dpipe.sources.winds.layout import Era5, datasets_in
+from dpipe.sources.winds.layout import Era5Dataset, datasets_in
 from dpipe.sources.winds.reader import Points, Sampler, Wind, WindReader
 
 LAYER_TOP = 500.0  # m above the ground
@@ -23,6 +22,8 @@ PROFILE_AIDS = ("z", "t", "sp", "ground")  # these place the levels above the gr
 
 
 class Era5Files(WindReader):
+    """The reader of gridded winds in NetCDF, GRIB or Zarr."""
+
     kind = "ERA5"
     credit = "Contains modified Copernicus Climate Change Service information (ERA5)."
     extras = DRY_PRESSURE
@@ -36,10 +37,10 @@ class Era5Files(WindReader):
 
     def survey(self, file: File) -> Survey[WindCoverage]:
         with opened(file) as parts:
-            coverages = [_holding(number, era5) for number, era5 in enumerate(datasets_in(parts)) if era5.variables]
+            coverages = [_coverage_of(number, era5) for number, era5 in enumerate(datasets_in(parts)) if era5.variables]
         return Survey(tuple(coverage for coverage in coverages if coverage.runs))
 
-    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Fields) -> Sampler:
+    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Era5Fields) -> Sampler:
         return partial(_wind, era5, height)
 
     def describe(self, file: File) -> list[str]:
@@ -47,7 +48,8 @@ class Era5Files(WindReader):
         with opened(file) as parts:
             grids = [era5 for era5 in datasets_in(parts) if era5.is_gridded]
             for era5 in (each for each in grids if each.variables):
-                coverage, steps = _holding(0, era5), np.unique(era5.seconds[np.isfinite(era5.seconds)])
+                coverage = _coverage_of(0, era5)
+                steps = np.unique(era5.seconds[np.isfinite(era5.seconds)])
                 levels = f" on {plural(len(era5.pressures), 'pressure level')}" if "u" in era5.variables else ""
                 kind = "ERA5" if coverage.provisional_from is None else "ERA5T (not yet final)"
                 when = f", {span(steps)}" if len(steps) else ""
@@ -59,18 +61,19 @@ class Era5Files(WindReader):
         if grids and not names:
             raise InputError("it is on a grid like ERA5's, but holds no wind, nor anything else that dpipe uses")
         uses = [f"--wind-height {height}" for height, needs in self.heights.items() if names >= set(needs)]
-        uses += ["--pressure era5"] * (names >= set(DRY_PRESSURE))
+        uses += ["--pressure era5"] if names >= set(DRY_PRESSURE) else []
         alone = "It holds no pair of winds, and serves only beside files that do."
         return [*lines, f"It serves {listing(uses)}." if uses else alone] if lines else []
 
 
-def _holding(part: int, era5: Era5) -> WindCoverage:
+def _coverage_of(part: int, era5: Era5Dataset) -> WindCoverage:
     era5.check()
     names = tuple(era5.variables)
     return WindCoverage(part, names, runs_of(era5.seconds), era5.provisional_from, tuple(map(era5.step_bytes, names)))
 
 
-def _wind(fields: Fields, height: str, time: int, points: Points) -> Wind:
+def _wind(fields: Era5Fields, height: str, time: int, points: Points) -> Wind:
+    """The wind at the points in one hour, at a single level or as the mean over a layer."""
     lat, lon = points.lat, points.lon
     east, north = Era5Files.heights[height][:2]
     if east == "u":
@@ -83,7 +86,7 @@ def _wind(fields: Fields, height: str, time: int, points: Points) -> Wind:
     return Wind(u, v, bool(is_zero or is_unfilled))
 
 
-def _profile_mean(fields: Fields, height: str, time: int, points: Points) -> list[np.ndarray]:
+def _profile_mean(fields: Era5Fields, height: str, time: int, points: Points) -> list[np.ndarray]:
     """Average each of ERA5's own columns, then interpolate: a level can be underground at one corner alone."""
     lat, lon, weights = (part.reshape(-1) for part in fields.nodes("u", time, points.lat, points.lon))
     heights = _heights(fields, time, lat, lon, np.tile(points.altitude, 4), np.tile(points.pressure, 4))
@@ -93,7 +96,7 @@ def _profile_mean(fields: Fields, height: str, time: int, points: Points) -> lis
 
 
 def _heights(
-    fields: Fields, time: int, lat: np.ndarray, lon: np.ndarray, altitude: np.ndarray, pressure: np.ndarray
+    fields: Era5Fields, time: int, lat: np.ndarray, lon: np.ndarray, altitude: np.ndarray, pressure: np.ndarray
 ) -> np.ndarray:
     """Each level's height in m above the ground. ERA5's own ground comes before the orbit's."""
     levels = fields.pressures(time)

@@ -9,13 +9,19 @@ from dpipe.errors import InputError
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File
 from dpipe.sources.winds.index import WindIndex
-from dpipe.sources.winds.layout import ON_LEVELS, Era5, datasets_in
-from dpipe.sources.winds.reader import UnreadableWinds
+from dpipe.sources.winds.layout import ON_LEVELS, Era5Dataset, datasets_in
 from dpipe.storage import Unreachable
 
 BLOCK_VALUES = 4_000_000  # read at once from one variable: files are often chunked over many hours
 BLOCK_BYTES = 256_000_000  # inflated for one read: a step of ARCO's levels is one chunk of 154 MB
 _EDGE = 1e-6  # degrees
+
+
+class UnreadableWinds(Exception):
+    """A file that passed its survey has failed as it was read. The days that need it wait."""
+
+    def __init__(self, file: File, cause: str) -> None:
+        self.file, self.cause = file, cause
 
 
 class Axis:
@@ -49,10 +55,10 @@ class Corners(NamedTuple):
     weights: np.ndarray
 
 
-class _Dataset:
-    """One dataset, read only over the points' extent and at the times wanted."""
+class _Interpolator:
+    """Interpolates one dataset. It reads only the rows and columns round the points, at the times wanted."""
 
-    def __init__(self, era5: Era5, lat: np.ndarray, lon: np.ndarray, times: np.ndarray) -> None:
+    def __init__(self, era5: Era5Dataset, lat: np.ndarray, lon: np.ndarray, times: np.ndarray) -> None:
         self.era5, self.times = era5, times
         self.axes = Axis(era5.lat, circular=False), Axis(era5.lon, circular=True)
         held = np.flatnonzero(np.isin(era5.seconds, times))
@@ -67,13 +73,16 @@ class _Dataset:
         self._located: tuple = (None,)
 
     def corners(self, lat: np.ndarray, lon: np.ndarray) -> Corners:
-        (rows, row_weights), (cols, col_weights) = self.axes[0].bracket(lat), self.axes[1].bracket(lon)
+        rows, row_weights = self.axes[0].bracket(lat)
+        cols, col_weights = self.axes[1].bracket(lon)
         return Corners(rows[[0, 0, 1, 1]], cols[[0, 1, 0, 1]], row_weights[[0, 0, 1, 1]] * col_weights[[0, 1, 0, 1]])
 
     def at(self, name: str, time: int, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        """(point, level): a variable at one time, bilinear between the four nodes round each point."""
         plane = self._plane(name, time)
         if self._located[0] is not lat:  # an hour's variables are all wanted at the same points
-            (rows, cols, weights), (ny, nx) = self.corners(lat, lon), plane.shape[:2]
+            rows, cols, weights = self.corners(lat, lon)
+            ny, nx = plane.shape[:2]
             rows, cols = rows - self.rows.start, cols - self.cols.start
             within = (rows >= 0) & (rows < ny) & (cols >= 0) & (cols < nx)
             self._located = lat, rows * nx + cols, np.where(within, weights, np.nan)
@@ -81,6 +90,7 @@ class _Dataset:
         return np.einsum("cp,cpl->pl", weights, plane.reshape(-1, plane.shape[2]).take(nodes, axis=0, mode="clip"))
 
     def _plane(self, name: str, time: int) -> np.ndarray:
+        """(row, column, level) at one time. The next times that are wanted are read with it, and kept."""
         step = int(np.nanargmin(self.era5.seconds)) if name == "ground" else self.steps[time]
         if step not in self.blocks.get(name, {}):
             levels = len(self.era5.pressures[self.era5.low_levels]) if name in ON_LEVELS else 1
@@ -92,13 +102,15 @@ class _Dataset:
         return self.blocks[name][step]
 
 
-class Fields:
-    """All the files at once. Final data comes before ERA5T, and one file fills what another lacks."""
+class Era5Fields:
+    """All the ERA5 files as one. Final data comes before ERA5T, and one file fills what another lacks."""
 
     def __init__(self, index: WindIndex, lat: np.ndarray, lon: np.ndarray, times: np.ndarray, stack: ExitStack) -> None:
-        self.index, self._extent, self._stack = index, (lat, lon, times), stack
-        self._parts: dict[File, list[Era5]] = {}
-        self._datasets: dict[tuple[File, int], _Dataset] = {}
+        self.index = index
+        self._extent = (lat, lon, times)
+        self._stack = stack
+        self._parts: dict[File, list[Era5Dataset]] = {}
+        self._datasets: dict[tuple[File, int], _Interpolator] = {}
 
     def holds(self, name: str, time: int) -> bool:
         return bool(self._holders(name, time))
@@ -144,18 +156,22 @@ class Fields:
         return values if name in ON_LEVELS else values[:, 0]
 
     def _holders(self, name: str, time: int) -> list[tuple[File, int]]:
+        """The file and dataset number of each that holds a variable at a time, with final data first."""
         entries = [
-            (f, h) for f, h in self.index.entries if name in h.variables and (name == "ground" or h.times(time, time))
+            (file, coverage)
+            for file, coverage in self.index.entries
+            if name in coverage.variables and (name == "ground" or coverage.times(time, time))
         ]
         entries.sort(key=lambda entry: entry[1].is_provisional(time))
         return [(file, coverage.part) for file, coverage in entries]
 
-    def _dataset(self, file: File, part: int) -> _Dataset:
+    def _dataset(self, file: File, part: int) -> _Interpolator:
+        """One dataset of a file, which is opened when it is first needed."""
         if (file, part) not in self._datasets:
             try:
                 if file not in self._parts:
                     self._parts[file] = datasets_in(self._stack.enter_context(opened(file)))
-                self._datasets[file, part] = _Dataset(self._parts[file][part], *self._extent)
+                self._datasets[file, part] = _Interpolator(self._parts[file][part], *self._extent)
             except Unreachable:
                 raise
             except (InputError, OSError, KeyError, IndexError) as error:

@@ -15,6 +15,7 @@ Runs = tuple[tuple[int, int, int], ...]  # first time, last time and step, in se
 
 
 def runs_of(seconds: np.ndarray) -> Runs:
+    """Times as runs of even steps, which is how the ledger keeps years of hours in a few numbers."""
     times = np.unique(seconds[np.isfinite(seconds)]).astype(np.int64)
     step = int(np.diff(times).min()) if len(times) > 1 else 1
     runs = np.split(times, np.flatnonzero(np.diff(times) != step) + 1)
@@ -23,7 +24,7 @@ def runs_of(seconds: np.ndarray) -> Runs:
 
 @dataclass(frozen=True)
 class WindCoverage:
-    """One dataset in a file, or one month of a table."""
+    """The variables and times in one dataset of a file, or in one month of a table."""
 
     part: int
     variables: tuple[str, ...]
@@ -48,6 +49,8 @@ class WindCoverage:
 
 @dataclass(frozen=True)
 class WindIndex:
+    """The coverage of every wind file of a run. Where two hold the same value, the earlier entry gives it."""
+
     entries: tuple[tuple[File, WindCoverage], ...] = ()
     staged: Mapping[File, RowsByDay] = field(default_factory=dict)  # the rows of those files that are tables
 
@@ -69,11 +72,13 @@ class WindIndex:
     def _ends(self) -> np.ndarray:
         """Each entry's first and last time. The ground's height is the same at every time."""
         ends = [
-            (-np.inf, np.inf) if h.variables == ("ground",) else (h.runs[0][0], h.runs[-1][1]) for _, h in self.entries
+            (-np.inf, np.inf) if coverage.variables == ("ground",) else (coverage.runs[0][0], coverage.runs[-1][1])
+            for _, coverage in self.entries
         ]
         return np.array(ends, float).reshape(-1, 2)
 
     def narrowed(self, names: Collection[str], start: float = -np.inf, end: float = np.inf) -> "WindIndex":
+        """The entries that hold any of the variables between two UTC seconds, and one with the ground's height."""
         near = np.flatnonzero((self._ends[:, 0] <= end) & (self._ends[:, 1] >= start))
         entries = [self.entries[n] for n in near if not set(names).isdisjoint(self.entries[n][1].variables)]
         grounds = [entry for entry in self.entries if "ground" in entry[1].variables] if "ground" in names else []
@@ -87,7 +92,10 @@ class WindIndex:
 
     def times(self, names: Collection[str], start: float, end: float) -> np.ndarray:
         """The times at which all the named variables are held."""
-        held = [{t for _, h in self.entries if name in h.variables for t in h.times(start, end)} for name in names]
+        held = [
+            {t for _, coverage in self.entries if name in coverage.variables for t in coverage.times(start, end)}
+            for name in names
+        ]
         return np.array(sorted(set.intersection(*held)), np.int64)
 
     def span(self, names: Collection[str]) -> tuple[float, float]:

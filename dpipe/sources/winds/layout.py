@@ -45,13 +45,13 @@ _LEVELS = ("pressure_level", "level", "isobaricInhPa", "plev", "model_level", "h
 HIGHEST_LEVEL = 30_000  # Pa: no boundary layer reaches it
 
 
-def datasets_in(parts: list[Container]) -> list["Era5"]:
+def datasets_in(parts: list[Container]) -> list["Era5Dataset"]:
     """One for each time axis of each part of a file: a merge of old and new downloads has two."""
     datasets = []
     for part in parts:
-        found: list[Era5] = []
+        found: list[Era5Dataset] = []
         for time in [name for name in _TIMES if name in part.names()] or _TIMES[:1]:
-            found.append(Era5(part, time, taken={name for each in found for name in each.variables}))
+            found.append(Era5Dataset(part, time, taken={name for each in found for name in each.variables}))
         if timeless := [
             name for each in found for name in each.timeless if all(name not in f.variables for f in found)
         ]:
@@ -60,7 +60,9 @@ def datasets_in(parts: list[Container]) -> list["Era5"]:
     return datasets
 
 
-class Era5:
+class Era5Dataset:
+    """One dataset on one time axis. `variables` holds those that dpipe can use, under dpipe's names."""
+
     def __init__(self, file: Container, time: str, taken: Collection[str] = ()) -> None:
         """The variables that run along the coordinate `time`, but for those that are `taken` by another."""
         self.file = file
@@ -72,19 +74,16 @@ class Era5:
         axes = [axis for axis in (self._lat, self._lon) if axis and len(axis.shape) == 1]
         plane = {dim for axis in axes for dim in axis.dims}
         self.is_gridded = self._time is not None and len(plane) == 2
-        steps = {dim for dim, size in zip(self._time_dims, self._time.shape) if size > 1} if self._time else set()
-        for table, wants_levels in ((SINGLE_LEVEL, False), (ON_LEVELS, True)):
-            for name in table.keys() - taken if self.is_gridded else ():
-                for variable in filter(None, map(self._first, table[name])):
-                    if plane <= set(variable.dims) and self._on_levels(variable) == wants_levels:
-                        is_on_other_time = not set(self._time_dims) & set(variable.dims) and set(_TIMES) & set(
-                            variable.dims
-                        )
-                        if name == "ground" or (steps <= set(variable.dims) and not is_on_other_time):
-                            self.variables.setdefault(name, variable)
-                        else:
-                            self.timeless.append(name)
-        self.variables = {name: self.variables[name] for name in (*SINGLE_LEVEL, *ON_LEVELS) if name in self.variables}
+        if not self.is_gridded:
+            return
+        for name, spellings in (SINGLE_LEVEL | ON_LEVELS).items():
+            for variable in filter(None, map(self._first, spellings)):
+                if name in taken or not plane <= set(variable.dims) or self._on_levels(variable) != (name in ON_LEVELS):
+                    continue
+                if name == "ground" or self._runs_along_time(variable):
+                    self.variables.setdefault(name, variable)
+                else:
+                    self.timeless.append(name)
 
     @cached_property
     def lat(self) -> np.ndarray:
@@ -98,7 +97,8 @@ class Era5:
     def seconds(self) -> np.ndarray:
         """Each step's time in the file's order, and NaN outside a store's stated range."""
         assert self._time
-        values, calendar = self._time.read().reshape(-1), str(self._time.attribute("calendar", ""))
+        values = self._time.read().reshape(-1)
+        calendar = str(self._time.attribute("calendar", ""))
         seconds = np.round(to_seconds(values, self._time.units, self._time.name, calendar))
         first = self._stated("valid_time_start")
         last = self._stated("valid_time_stop_era5t") or self._stated("valid_time_stop")
@@ -109,7 +109,8 @@ class Era5:
     def pressures(self) -> np.ndarray:
         """Each level's pressure in Pa, in the file's order."""
         assert self._level
-        values, units = self._level.read().reshape(-1), self._level.units
+        values = self._level.read().reshape(-1)
+        units = self._level.units
         if not converts(units, "Pa") and self._level.name == "level" and values.max() > 137:
             units = "hPa"  # there are only 137 model levels
         if not converts(units, "Pa"):
@@ -121,7 +122,8 @@ class Era5:
     @cached_property
     def is_provisional(self) -> np.ndarray:
         """For each step, whether it is ERA5T and not yet final."""
-        expver, variable = self._first("expver"), next(iter(self.variables.values()))
+        expver = self._first("expver")
+        variable = next(iter(self.variables.values()))
         if (final_until := self._stated("valid_time_stop")) is not None:
             return self.seconds >= final_until + DAY
         if "expver" in variable.dims:
@@ -215,6 +217,7 @@ class Era5:
         return slice(low[0], low[-1] + 1)
 
     def _read(self, variable: Variable, index: dict, time_dims: list[str], level_dims: tuple[str, ...]) -> np.ndarray:
+        """Part of a variable as (step, latitude, longitude, level), with any axis of versions or members gone."""
         assert self._lat and self._lon
         dims = list(variable.dims)
         values = variable.read(tuple(index.get(dim, slice(None)) for dim in dims))
@@ -244,6 +247,14 @@ class Era5:
     def _first(self, *names: str) -> Variable | None:
         return next(filter(None, (self.file.get(name) for name in names if name in self._names)), None)
 
+    def _runs_along_time(self, variable: Variable) -> bool:
+        """Whether it has a value for every step of this time axis, and does not lie on the file's other one."""
+        assert self._time
+        dims = set(variable.dims)
+        is_on_other_time = dims.isdisjoint(self._time_dims) and not dims.isdisjoint(_TIMES)
+        steps = {dim for dim, size in zip(self._time_dims, self._time.shape) if size > 1}
+        return steps <= dims and not is_on_other_time
+
     def _on_levels(self, variable: Variable) -> bool:
         return (
             self._level is not None
@@ -257,6 +268,7 @@ class Era5:
 
 
 def _check_analysis(variable: Variable) -> None:
+    """Refuse a mean over time, or an ensemble's spread, by the variable's CF or GRIB attributes."""
     check_instant(variable)
     step, kind, stream = (str(variable.attribute(f"GRIB_{key}", "")) for key in ("stepType", "dataType", "marsStream"))
     if step.startswith("avg") or stream in ("moda", "mnth", "edmm", "edmo"):

@@ -1,26 +1,24 @@
 """What ingest asks of any kind of file that holds winds."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from dpipe.sources.files.search import File
 from dpipe.sources.survey import Survey
 from dpipe.sources.tables.by_day import RowsByDay
+from dpipe.sources.winds.fields import Era5Fields
 from dpipe.sources.winds.index import WindCoverage, WindIndex
 from dpipe.storage import Location
-
-if TYPE_CHECKING:
-    from dpipe.sources.winds.fields import Fields
 
 
 @dataclass(frozen=True)
 class Points:
+    """Where and when winds are wanted, in degrees and in UTC seconds of the overpass."""
+
     lat: np.ndarray
     lon: np.ndarray
     seconds: np.ndarray
@@ -41,9 +39,12 @@ class Wind:
 Sampler = Callable[[int, Points], Wind]  # of the hour in UTC seconds, and the points
 
 
-class UnreadableWinds(Exception):
-    def __init__(self, file: File, cause: str) -> None:
-        self.file, self.cause = file, cause
+def worst_caveats(found: Iterable[Mapping[str, float]]) -> list[str]:
+    """Each caveat once, with the largest figure that was found for it in place of its "{}"."""
+    figures: dict[str, float] = {}
+    for caveats in found:
+        figures |= {text: max(figure, figures.get(text, figure)) for text, figure in caveats.items()}
+    return sorted(text.replace("{}", f"{figure:,.0f}") for text, figure in figures.items())
 
 
 class WindReader(ABC):
@@ -72,7 +73,7 @@ class WindReader(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Fields) -> Sampler:
+    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Era5Fields) -> Sampler:
         """For the hours in `times`, in ascending order. `era5` reads any ERA5 files in the index."""
 
     @abstractmethod

@@ -11,9 +11,9 @@ from dpipe.dates import DAY, HOUR
 from dpipe.kernels.physics import GRAVITY
 from dpipe.sources.registry import WIND_HEIGHTS
 from dpipe.sources.winds.era5 import DRY_PRESSURE
-from dpipe.sources.winds.fields import Fields
+from dpipe.sources.winds.fields import Era5Fields, UnreadableWinds
 from dpipe.sources.winds.index import WindIndex
-from dpipe.sources.winds.reader import Points, UnreadableWinds, WindReader
+from dpipe.sources.winds.reader import Points, WindReader
 
 REACH = 3 * HOUR  # a step further from the overpass says too little of it
 SYNOPTIC = 6 * HOUR
@@ -23,6 +23,8 @@ _INPUT = re.compile(r"(?P<file>.*): (?P<steps>\d+) (?P<before>earlier )?steps(?P
 
 @dataclass(frozen=True)
 class WindRecipe:
+    """Which wind a cube stores: its height and hours, and whether pressure and the earlier speed come with it."""
+
     height: str
     hours: tuple[int, ...] = ()  # fixed UTC hours, in place of the three up to the overpass
     with_pressure: bool = False
@@ -71,14 +73,15 @@ class WindRecipe:
         """Labels of the files that serve overpasses from `first` to `last`. They change when better winds arrive."""
         near = index.narrowed(self.useful, *self.span(first, last))
         overpasses = np.append(np.arange(first, last, HOUR / 2), last)
-        held, labels = near.times(self.required, *self.span(first, last)), []
+        held = near.times(self.required, *self.span(first, last))
+        labels = []
         for kind, choose in (("steps", self.steps), ("earlier steps", self.steps_before)):
             steps = choose(overpasses, held)
             if not len(times := np.unique(steps[np.isfinite(steps)])):
                 break
             for file, coverage in near.entries:
                 if used := np.intersect1d(coverage.times(times[0], times[-1]), times).tolist():
-                    early = ", ERA5T" * coverage.is_provisional(used[-1])
+                    early = ", ERA5T" if coverage.is_provisional(used[-1]) else ""
                     labels.append(f"{coverage.content or file.label}: {len(used)} {kind}{early}")
         return sorted(labels)
 
@@ -109,31 +112,41 @@ def is_provisional(inputs: Iterable[str]) -> bool:
 
 
 @dataclass
-class Sampled:
+class SampledWinds:
+    """The mean wind at each point over its hours, and what went wrong in finding it."""
+
     values: np.ndarray  # (point, 3): u and v in m s-1, and dry pressure in Pa
     earlier_speed: np.ndarray  # m s-1, some 6 to 18 hours before the overpass, or NaN
     blank: np.ndarray  # points that needed an hour which the files list but do not fill
     short: np.ndarray  # points that had fewer hours than were wanted
     caveats: dict[str, np.ndarray] = field(default_factory=dict)  # each one's figure at each point, or NaN
-    unreadable: dict[str, str] = field(default_factory=dict)
+    unreadable: dict[str, str] = field(default_factory=dict)  # file: why
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "SampledWinds":
+        """With no earlier speed, and nothing wrong."""
+        count = len(values)
+        return cls(values, np.full(count, np.nan), np.zeros(count, bool), np.zeros(count, bool))
 
 
-def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sampled:
-    """Each hour and variable is read once, and only if some point needs it."""
+def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> SampledWinds:
+    """The recipe's wind at each point. Each hour and variable is read once, and only if some point needs it."""
     count = len(points.lat)
     held = index.times(recipe.required, *recipe.span(points.seconds.min(), points.seconds.max()))
     wanted = recipe.steps(points.seconds, held)
     steps = np.hstack([wanted, recipe.steps_before(points.seconds, held)])
     order = np.argsort(steps, axis=None, kind="stable")[: np.isfinite(steps).sum()]  # NaN sorts last
     times, starts = np.unique(steps.take(order).astype(np.int64), return_index=True)
-    result = Sampled(np.zeros((count, 3)), np.full(count, np.nan), np.zeros(count, bool), np.zeros(count, bool))
-    hours, speeds = np.zeros(count), np.full(steps.shape, np.nan)
+    result = SampledWinds.of(np.zeros((count, 3)))
+    hours = np.zeros(count)
+    speeds = np.full(steps.shape, np.nan)
     with ExitStack() as stack:
-        era5 = Fields(index, points.lat, points.lon, times, stack)
+        era5 = Era5Fields(index, points.lat, points.lon, times, stack)
         winds = recipe.reader.sampler(index, recipe.height, times, era5)
         for time, places in zip(times.tolist(), np.split(order, starts[1:])):
             who, step = np.divmod(places, steps.shape[1])
-            some, at_overpass = Points(*(values[who] for values in vars(points).values())), step < wanted.shape[1]
+            some = Points(*(values[who] for values in vars(points).values()))
+            at_overpass = step < wanted.shape[1]
             try:
                 wind = winds(time, some)
                 needs_pressure = recipe.with_pressure and at_overpass.any()
@@ -161,6 +174,6 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
     return result
 
 
-def _dry_pressure(era5: Fields, time: int, points: Points) -> np.ndarray:
+def _dry_pressure(era5: Era5Fields, time: int, points: Points) -> np.ndarray:
     surface, water = (era5.at(name, time, points.lat, points.lon) for name in DRY_PRESSURE)
     return surface - GRAVITY * water

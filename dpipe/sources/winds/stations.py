@@ -20,13 +20,20 @@ from dpipe.sources.orbits.products import SOUNDINGS
 from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.by_day import Digests, RowsByDay
 from dpipe.sources.tables.delimited import NoHeader
-from dpipe.sources.tables.faults import Faults, check_degrees, drop_misplaced
-from dpipe.sources.tables.numbers import decimal_mark, numbers
 from dpipe.sources.tables.opening import is_table, opened_table
-from dpipe.sources.tables.table import Column, Piece, Table
+from dpipe.sources.tables.table import (
+    BadRows,
+    Column,
+    Piece,
+    Table,
+    check_degrees,
+    decimal_mark,
+    drop_misplaced,
+    numbers,
+)
 from dpipe.sources.tables.times import TIME_NAMES, find_times
 from dpipe.sources.units import factor
-from dpipe.sources.winds.fields import Fields
+from dpipe.sources.winds.fields import Era5Fields
 from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
 from dpipe.sources.winds.reader import Points, Sampler, Wind, WindReader
 from dpipe.storage import Location
@@ -64,9 +71,14 @@ UNPLACED_WINDS = (
 
 
 class StationRows:
+    """An open table of station winds: which column is which, and which rows cannot be right."""
+
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.faults, self.gaps = Faults(table.row_word), Faults(table.row_word)  # rows that are wrong, or lack a wind
+        self.bad_rows, self.gaps = (
+            BadRows(table.row_word),
+            BadRows(table.row_word),
+        )  # rows that are wrong, or lack a wind
         found = {role: column for role, names in NAMES.items() if (column := table.find(names))}
         winds = next((pair for pair in (("u", "v"), ("speed", "direction")) if found.keys() >= set(pair)), None)
         if table.find(SOUNDINGS["ch4"].value.path.split("|")):
@@ -93,25 +105,25 @@ class StationRows:
         usable = too_fast = 0
         stations: set[object] = set()
         for piece in self.table.pieces([*self.times.columns, *self.columns.values(), *filter(None, [self.station])]):
-            keep = self.faults.begin(piece)
+            keep = self.bad_rows.begin(piece)
             self.gaps.begin(piece, count_broken=False)
             days, clock = self.times.of(piece)
-            self.faults.drop(keep, np.isnan(days + clock), f"no possible time under {self.times.columns[0].heading}")
+            self.bad_rows.drop(keep, np.isnan(days + clock), f"no possible time under {self.times.columns[0].heading}")
             lat = lon = np.full(len(keep), np.nan)
             if "lat" in self.columns:
                 lat, lon = self._numbers(piece, "lat", keep), self._numbers(piece, "lon", keep)
-                drop_misplaced(self.faults, keep, lat[:, None], lon[:, None])
+                drop_misplaced(self.bad_rows, keep, lat[:, None], lon[:, None])
             u, v = self._components(piece, keep) if "u" in self.columns else self._from_speed(piece, keep)
-            self.faults.drop(keep, np.hypot(u, v) > FASTEST, f"a wind of over {FASTEST} m/s")
+            self.bad_rows.drop(keep, np.hypot(u, v) > FASTEST, f"a wind of over {FASTEST} m/s")
             self.gaps.drop(keep, np.isnan(u + v), "no wind")
             stations.update(piece[self.station].filter(keep).unique().to_pylist() if self.station else ())
             if len(stations) > 1:
                 raise InputError("it holds several stations, but not where they are; add the columns lat and lon")
             usable, too_fast = usable + keep.sum(), too_fast + (np.hypot(u, v)[keep] > FASTEST_MEDIAN).sum()
             yield np.column_stack([days * DAY + clock, lat, np.round((lon + 180) % 360 - 180, 9), u, v])[keep]
-        self.faults.refuse_if_most(usable)
+        self.bad_rows.refuse_if_most(usable)
         if not usable:
-            raise InputError(f"none of its rows holds a wind{f': {self.gaps}' * bool(self.gaps.count)}")
+            raise InputError("none of its rows holds a wind" + (f": {self.gaps}" if self.gaps.count else ""))
         if 2 * too_fast > usable:
             raise InputError(
                 f"most of its winds are over {FASTEST_MEDIAN} m/s, so their units must be wrong; "
@@ -124,25 +136,26 @@ class StationRows:
 
     def _from_speed(self, piece: Piece, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The direction is the one that the wind blows from, clockwise from north."""
-        speed, column = self._numbers(piece, "speed", keep), self.columns["direction"]
+        speed = self._numbers(piece, "speed", keep)
+        column = self.columns["direction"]
         speed = np.where(np.isin(np.round(speed, 1), _NO_SPEED), np.nan, speed)
-        self.faults.drop(keep, speed < 0, "a speed below zero")
+        self.bad_rows.drop(keep, speed < 0, "a speed below zero")
         text = pc.cast(piece[column], pa.string()).fill_null("")
         degrees, unreadable = numbers(piece[column], self.mark)
         degrees = np.degrees(degrees) if "rad" in column.units.casefold() else degrees
         point = pc.index_in(pc.utf8_upper(text), pa.array(_COMPASS)).to_numpy(zero_copy_only=False).astype(float)
         is_unknown = pc.match_substring_regex(text, _NO_DIRECTION).to_numpy(zero_copy_only=False)
         degrees = np.where(np.isfinite(point), 22.5 * point, np.where(is_unknown, np.nan, degrees))
-        self.faults.drop(keep, unreadable & np.isnan(point) & ~is_unknown, f"no direction under {column.heading}")
-        self.faults.drop(keep, np.abs(degrees - 90) > 270, "a direction outside 0 to 360°")
-        turned = 180 * bool(re.search(r"\bto(wards?)?\b", column.units, re.I))
+        self.bad_rows.drop(keep, unreadable & np.isnan(point) & ~is_unknown, f"no direction under {column.heading}")
+        self.bad_rows.drop(keep, np.abs(degrees - 90) > 270, "a direction outside 0 to 360°")
+        turned = 180 if re.search(r"\bto(wards?)?\b", column.units, re.I) else 0
         angle = np.radians(np.where(speed == 0, 0, degrees + turned))
         speed = speed * _to_metres_a_second(self.columns["speed"])
         return -speed * np.sin(angle), -speed * np.cos(angle)
 
     def _numbers(self, piece: Piece, role: str, keep: np.ndarray) -> np.ndarray:
         values, unreadable = numbers(piece[self.columns[role]], self.mark)
-        self.faults.drop(keep, unreadable, f"no number under {self.columns[role].heading}")
+        self.bad_rows.drop(keep, unreadable, f"no number under {self.columns[role].heading}")
         return values
 
 
@@ -152,6 +165,8 @@ def _to_metres_a_second(column: Column) -> float:
 
 
 class StationTables(WindReader):
+    """The reader of station winds in CSV or Parquet. A month is known by its content."""
+
     kind = "a table of station winds"
     heights: ClassVar = {"station": VARIABLES}
     may_be_notes = stages = True
@@ -160,7 +175,8 @@ class StationTables(WindReader):
         return is_table(file)
 
     def survey(self, file: File) -> Survey[WindCoverage]:
-        digests, hours = Digests(), defaultdict[int, set[int]](set)
+        digests = Digests()
+        hours = defaultdict[int, set[int]](set)
         try:
             with _opened(file) as rows:
                 for table in rows.pieces():
@@ -180,13 +196,13 @@ class StationTables(WindReader):
             for month in sorted(hours)
         )
         notes = [f"Left out of {file.location}: {rows.gaps}."] if rows.gaps.count else []
-        return Survey(tuple(coverages), str(rows.faults), tuple(notes))
+        return Survey(tuple(coverages), str(rows.bad_rows), tuple(notes))
 
     def stage(self, file: File, days: Collection[int], scratch: Location) -> RowsByDay:
         with _opened(file) as rows:
             return RowsByDay.write(((_hour_of(table) // DAY, table) for table in rows.pieces()), 5, days, scratch)
 
-    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Fields) -> Sampler:
+    def sampler(self, index: WindIndex, height: str, times: np.ndarray, era5: Era5Fields) -> Sampler:
         days = np.unique(times // DAY).tolist()
         table = np.concatenate(
             [np.empty((0, 5)), *(t for rows in index.staged.values() for t in rows.read(days).values())]
@@ -206,11 +222,11 @@ class StationTables(WindReader):
         where = f"{plural(len(places), 'place')}, {extent(*zip(*places))}" if places else "no stated place"
         return [
             f"Station winds: {' and '.join(column.heading for column in list(rows.columns.values())[:2])}, at {where}.",
-            f"{plural(rows.faults.rows, 'row')}, {span(ends)}.",
+            f"{plural(rows.bad_rows.rows, 'row')}, {span(ends)}.",
             *(
-                f"{what}: {faults}."
-                for what, faults in (("Bad rows", rows.faults), ("Gaps", rows.gaps))
-                if faults.count
+                f"{what}: {bad_rows}."
+                for what, bad_rows in (("Bad rows", rows.bad_rows), ("Gaps", rows.gaps))
+                if bad_rows.count
             ),
             "It serves --wind-height station.",
         ]
@@ -227,8 +243,10 @@ def _hour_of(table: np.ndarray) -> np.ndarray:
 
 
 def _wind(table: np.ndarray, hours: np.ndarray, time: int, points: Points) -> Wind:
+    """The wind at the points in one hour, from the NEAREST stations. `table` is as `StationRows.pieces` gives it."""
     readings = table[slice(*np.searchsorted(hours, (time, time + 1)))]
-    everywhere, placed = np.ones(len(points.lat)), readings[np.isfinite(readings[:, 1])]
+    everywhere = np.ones(len(points.lat))
+    placed = readings[np.isfinite(readings[:, 1])]
     if not len(readings):
         return Wind(np.nan * everywhere, np.nan * everywhere, is_blank=True)
     if not len(placed):

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from dpipe import engine
-from dpipe.cube.ingest.outcome import IngestLog, unreadable
+from dpipe.cube.ingest.log import IngestLog, unreadable
 from dpipe.cube.ingest.request import RequestedSettings
-from dpipe.cube.ledger import Surveyed
+from dpipe.cube.ledger import SavedSurvey
 from dpipe.cube.settings import PRODUCT_WINDS, CubeSettings
 from dpipe.errors import InputError, listing
 from dpipe.sources.files.search import File
@@ -28,6 +28,8 @@ ROWS = "rows of "  # before a table's place, where only some of its rows are ski
 
 @dataclass(frozen=True)
 class SurveyResults(Generic[T]):
+    """The survey of each file that could be opened, and why each of the others could not."""
+
     surveys: dict[File, Survey[T]]
     faults: dict[File, str]
 
@@ -36,38 +38,41 @@ class SurveyResults(Generic[T]):
 
     @property
     def serving(self) -> set[File]:
+        """The files that hold something of use."""
         return {file for file, survey in self.surveys.items() if survey.parts}
 
     @property
-    def to_keep(self) -> dict[str, Surveyed[T]]:
-        """A Zarr store grows in place, so it is looked at every time."""
-        return {str(f.location): Surveyed(f.label, survey) for f, survey in self.surveys.items() if not f.is_store}
+    def to_keep(self) -> dict[str, SavedSurvey[T]]:
+        """For the ledger. A Zarr store grows in place, so it is left out, and surveyed every time."""
+        return {str(f.location): SavedSurvey(f.label, survey) for f, survey in self.surveys.items() if not f.is_store}
 
     def log(self, but: Iterable[File] = ()) -> IngestLog:
-        """`but` for the faults of files that serve otherwise: one folder may hold both orbits and winds."""
+        """What was skipped, `but` for some files that serve otherwise: one folder may hold orbits and winds."""
         excused = set(but)
         skipped = {str(file.location): cause for file, cause in self.faults.items() if file not in excused}
         skipped |= {ROWS + str(file.location): s.bad_rows for file, s in self.surveys.items() if s.bad_rows}
         return IngestLog(skipped=skipped) | IngestLog.noting(*(n for s in self.surveys.values() for n in s.notes))
 
 
-def look_at(
+def survey_files(
     label: str,
     files: list[File],
-    look: Callable[[File], Survey[T]],
-    known: Mapping[str, Surveyed[T]],
-    lanes: int | None = None,
+    survey_one: Callable[[File], Survey[T]],
+    known: Mapping[str, SavedSurvey[T]],
+    connections: int | None = None,
 ) -> SurveyResults[T]:
+    """Survey each file in a task of its own, unless the ledger already `known` has it as it is now."""
     results: dict[File, Survey[T] | str] = {file: each for file in files if (each := recalled(file, known))}
     new = [file for file in files if file not in results]
-    queue = engine.Lanes(lanes)
-    tasks = [queue.task(attempt, action=look, file=file) for file in new]
+    limit = engine.ConnectionLimit(connections)
+    tasks = [limit.task(attempt, action=survey_one, file=file) for file in new]
     results |= zip(new, engine.compute(label, tasks))
     surveys = {file: result for file in files if isinstance(result := results[file], Survey)}
     return SurveyResults(surveys, {file: result for file, result in results.items() if isinstance(result, str)})
 
 
-def recalled(file: File, known: Mapping[str, Surveyed[T]]) -> Survey[T] | None:
+def recalled(file: File, known: Mapping[str, SavedSurvey[T]]) -> Survey[T] | None:
+    """A file's survey from the ledger, if the file has not changed since."""
     entry = known.get(str(file.location))
     return entry.survey if entry and entry.label == file.label and (entry.survey.parts or not file.is_named) else None
 
@@ -96,22 +101,24 @@ def new_settings(request: RequestedSettings, files: list[File], wind_height: str
 
 
 def identify(
-    files: list[File], settings: CubeSettings, known: Mapping[str, Surveyed[Granule]], lanes: int | None
+    files: list[File], settings: CubeSettings, known: Mapping[str, SavedSurvey[Granule]], connections: int | None
 ) -> tuple[list[Granule], SurveyResults[Granule]]:
-    """From each file's name, or else the ledger, or else its content."""
+    """Each file's granules, from its name, or else from the ledger, or else from its content."""
     named = {file: settings.orbit_reader.granule_by_name(file) for file in files}
     unnamed = [file for file in files if not named[file]]
-    looked = look_at("Surveying orbits", unnamed, partial(_survey, settings), known, lanes)
-    found = [replace(granule, file=file) for file, survey in looked.surveys.items() for granule in survey.parts]
-    return [*filter(None, named.values()), *found], looked
+    surveyed = survey_files("Surveying orbits", unnamed, partial(_survey, settings), known, connections)
+    found = [replace(granule, file=file) for file, survey in surveyed.surveys.items() for granule in survey.parts]
+    return [*filter(None, named.values()), *found], surveyed
 
 
 def _settings_from(
     reader: OrbitReader, request: RequestedSettings, wind_height: str, file: File
 ) -> CubeSettings | None:
+    """A new cube's settings, from the request and from what one file holds. None if it is another reader's."""
     if not reader.claims(file):
         return None
-    described, grid = reader.product(request.product) if request.product else None, request.grid()
+    described = reader.product(request.product) if request.product else None
+    grid = request.grid()
     row, value_units, simulated = reader.recognise(file, described, request.gas, request.variable)
     settings = CubeSettings(
         box=grid.box,
@@ -145,36 +152,37 @@ def _survey(settings: CubeSettings, file: File) -> Survey[Granule]:
 
 
 def survey_winds(
-    files: list[File], height: str | None, with_pressure: bool, known: Mapping[str, Surveyed[WindCoverage]]
+    files: list[File], height: str | None, with_pressure: bool, known: Mapping[str, SavedSurvey[WindCoverage]]
 ) -> tuple[SurveyResults[WindCoverage], str | None]:
     """What the files hold, and the height: without one asked for, the first that they can serve, if any."""
-    looked: SurveyResults[WindCoverage] = SurveyResults({}, {})
+    surveyed: SurveyResults[WindCoverage] = SurveyResults({}, {})
     for reader in WIND_READERS:
-        own = [file for file in files if _claims(reader, file) and file not in looked.faults]
+        own = [file for file in files if _claims(reader, file) and file not in surveyed.faults]
         gives_pressure = with_pressure and set(DRY_PRESSURE) <= set(reader.extras)
         if height is None or WIND_HEIGHTS[height] is reader or gives_pressure:
-            looked |= look_at("Surveying winds", own, reader.survey, known)
-            held = index_of(looked).variables
+            surveyed |= survey_files("Surveying winds", own, reader.survey, known)
+            held = index_of(surveyed).variables
             height = height or next((name for name, needs in reader.heights.items() if held >= set(needs)), None)
         else:
             cause = (
                 f"it is {reader.kind}, and the cube's winds are {WIND_HEIGHTS[height].kind} (--wind-height {height})"
             )
-            looked |= SurveyResults({}, {file: cause for file in own if file.is_named or not reader.may_be_notes})
-    return looked, height
+            surveyed |= SurveyResults({}, {file: cause for file in own if file.is_named or not reader.may_be_notes})
+    return surveyed, height
 
 
-def index_of(looked: SurveyResults[WindCoverage]) -> WindIndex:
-    return WindIndex.of((file, survey.parts) for file, survey in looked.surveys.items())
+def index_of(surveyed: SurveyResults[WindCoverage]) -> WindIndex:
+    return WindIndex.of((file, survey.parts) for file, survey in surveyed.surveys.items())
 
 
 def require_winds(index: WindIndex, height: str | None, with_pressure: bool) -> None:
+    """Refuse wind files that lack the variables for this height, or for any."""
     if height is None:
         raise InputError(
             f"The wind files hold {listing(sorted(index.variables), 12) or 'no wind'}, and dpipe needs u and v on "
             "pressure levels, u100 and v100, u10 and v10, or a table of a station's winds."
         )
-    purpose = f"--wind-height {height}" + " with --pressure era5" * with_pressure
+    purpose = f"--wind-height {height}" + (" with --pressure era5" if with_pressure else "")
     index.require(WindRecipe(height, with_pressure=with_pressure).required, purpose)
 
 

@@ -1,17 +1,17 @@
-"""What an ingest or a refresh did."""
+"""What an ingest or a refresh did: the log that its steps add to, and the report that a user gets."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 
 from dpipe.cube.entries import DayEntry
-from dpipe.dates import iso, spans
+from dpipe.dates import date_runs, iso
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.sources.files.search import File
 
 
 @dataclass
 class IngestReport:
-    """After a dry run, `files` and `bytes` are what would be read."""
+    """What `ingest` or `refresh` did. After a dry run, `files` and `bytes` are what would be read."""
 
     files: int = 0
     bytes: int = 0
@@ -26,7 +26,7 @@ class IngestReport:
 
 @dataclass(frozen=True)
 class IngestLog:
-    """What one step has to tell. Those of all steps are joined with `|`."""
+    """The files that one step read or skipped, and the days that it wrote or left. Logs are joined with `|`."""
 
     read: frozenset[File] = frozenset()
     written: Mapping[int, DayEntry] = field(default_factory=dict)
@@ -53,7 +53,7 @@ class IngestLog:
             warn(f"Skipped {name}: {cause}.")
         for why in dict.fromkeys(self.waiting.values()):
             days = [day for day in self.waiting if self.waiting[day] == why]
-            warn(f"{plural(len(days), 'day')} waiting ({listing(spans(days), 4)}): {why}.")
+            warn(f"{plural(len(days), 'day')} waiting ({listing(date_runs(days), 4)}): {why}.")
         return IngestReport(
             files=len(self.read),
             bytes=sum(file.size for file in self.read),
@@ -72,6 +72,7 @@ def wind_traffic(size: int) -> str:
 
 
 def unreadable(kind: str, skipped: Mapping[str, str]) -> InputError:
+    """The error for a run in which no file of a `kind`, orbit or wind, could be used."""
     name, cause = next(iter(skipped.items()))
     if len(skipped) == 1:
         return InputError(f"Cannot use {name}: {cause}.")

@@ -1,4 +1,4 @@
-"""A file's variables as columns of a table with one row for each pixel."""
+"""An orbit file's variables, read at chosen pixels and in working units, whatever their shapes and names."""
 
 import math
 from itertools import permutations
@@ -37,8 +37,12 @@ _SENTINEL_UNITS = {
 }
 
 
-class Columns:
-    """The pixels' places give their shape. A variable may span all of it, its first axes, or one axis more."""
+class OrbitVariables:
+    """An open orbit file, seen as a table with one row for each pixel.
+
+    The variable of latitudes gives the pixels' shape. Another may span all of that shape, only its first axes (as the
+    scanlines' times do), or one axis more (as layers do). `notes` collects what had to be assumed.
+    """
 
     def __init__(self, file: Container, product: Product) -> None:
         self.file, self.product = file, product
@@ -148,6 +152,7 @@ class Columns:
         return self.has(self.product.time) and math.prod(self.variable(self.product.time).shape) > 1
 
     def _from_own_epoch(self, offset: Field, pixels: np.ndarray) -> np.ndarray:
+        """UTC seconds from scanline times whose units name their own reference time."""
         seconds = self._instants(offset, pixels)
         if self._is_stacked:
             after_reference = seconds - self._instants(self.product.time, pixels)
@@ -172,6 +177,7 @@ class Columns:
             raise InputError(f"{variable.name} has its axes in another order than {self._lat.name}; transpose it")
 
     def _instants(self, field: Field, pixels: np.ndarray) -> np.ndarray:
+        """UTC seconds from ISO text, from CF numbers, or from rows of year to second."""
         variable = self.variable(field)
         raw = self.raw(variable, pixels)
         if raw.dtype.kind in "OSU":
@@ -204,7 +210,8 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def _from_text(texts: np.ndarray) -> np.ndarray:
     changes = np.append(True, texts[1:] != texts[:-1])  # a scanline's pixels share one
-    codes, distinct = np.cumsum(changes) - 1, texts[changes]
+    codes = np.cumsum(changes) - 1
+    distinct = texts[changes]
     words = pd.Series([text if len(text := str(plain(each))) >= 16 else None for each in distinct], dtype=object)
     return _since_1970(pd.to_datetime(words, format="ISO8601", utc=True, errors="coerce"))[codes]
 

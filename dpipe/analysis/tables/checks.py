@@ -1,13 +1,13 @@
-"""Reasons not to trust a budget, in plain words."""
+"""The checks on a budget. Each yields the kind and the text of a warning, for every reason not to trust it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from dpipe.analysis.methods import Method
 from dpipe.analysis.periods import SEASONS, seasons
-from dpipe.analysis.tables.peaks import SURFACE_TERMS
+from dpipe.analysis.tables.hotspots import SURFACE_TERMS
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid
 from dpipe.kernels.fits import MIN_CELLS
@@ -32,10 +32,18 @@ LACKING = {
     "earlier_speed": "The cube has no wind from the hours before the overpass for most of these cells, so robust "
     "cannot correct for a daily cycle. Where the wind is 10% slower at the overpass, the budget is about 10% too low.",
 }
-Caution = tuple[str, str]  # kind, words
+KindAndText = tuple[str, str]
 
 
-def of_budget(row: Mapping[str, Any]) -> Iterator[Caution]:
+def as_rows(
+    found: Iterable[KindAndText], region: str = "", zone: str = "", period: str = "", method: str = ""
+) -> list[dict[str, Any]]:
+    """Warnings as rows of `warnings.csv`. A field that is empty applies to all."""
+    return [dict(zip(COLUMNS, (region, zone, period, method, kind, text))) for kind, text in found]
+
+
+def of_budget(row: Mapping[str, Any]) -> Iterator[KindAndText]:
+    """Whether a row has an estimate, in enough of its area, and with an interval."""
     if np.isnan(row["tg_per_year"]):
         yield "no estimate", "No cell has an estimate, because too few neighbouring cells were seen."
         return
@@ -51,9 +59,10 @@ def of_budget(row: Mapping[str, Any]) -> Iterator[Caution]:
         )
 
 
-def of_holes(row: Mapping[str, Any], method: Method) -> Iterator[Caution]:
-    """Coverage can read 98% while a source lies in the rest."""
-    lost, whole = row["in_holes"], row["tg_per_year"] + row["in_holes"]
+def of_holes(row: Mapping[str, Any], method: Method) -> Iterator[KindAndText]:
+    """Whether small holes hide part of a source. Coverage can read 98% while one lies in the rest."""
+    lost = row["in_holes"]
+    whole = row["tg_per_year"] + row["in_holes"]
     if not method.bridges and whole > 2 * row["sigma"] and lost > HOLE_SHARE * whole:
         yield (
             "hole",
@@ -62,19 +71,20 @@ def of_holes(row: Mapping[str, Any], method: Method) -> Iterator[Caution]:
         )
 
 
-def of_corrections(shares: Mapping[str, float], gas: str) -> Iterator[Caution]:
+def of_corrections(shares: Mapping[str, float], gas: str) -> Iterator[KindAndText]:
     """From the share of the data that had each of the variables with which a method corrects."""
     for name, share in shares.items():
         if share < 0.5 and (gas == "ch4" or name != "averaging_kernel"):
             yield name.replace("_", " "), LACKING[name]
 
 
-def of_background(row: Mapping[str, Any], gas: str, method: Method) -> Iterator[Caution]:
+def of_background(row: Mapping[str, Any], gas: str, method: Method) -> Iterator[KindAndText]:
+    """Whether the columns still hold their background."""
     if method.needs_background and row["enhancement"] > WHOLE_COLUMN.get(gas, np.inf):
         yield "background", NO_BACKGROUND
 
 
-def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[Caution]:
+def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[KindAndText]:
     """From the days that were used in a zone, and the number on which it was observed."""
     if len(used) < FEW_DAYS:
         yield "few days", f"Only {plural(len(used), 'day')} of data: too few to trust."
@@ -91,7 +101,7 @@ def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[Cauti
         yield "season", f"A season is missing ({listing(missing)}), so the rate is not a mean over the year."
 
 
-def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[Caution]:
+def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[KindAndText]:
     """The outermost cells of a map have no estimate. A map ends at the cube's edge, or 2° from its region."""
     west, south, east, north = grid.box
     slack, box = 1e-6, shape.box
@@ -110,7 +120,8 @@ def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[Caution]:
         )
 
 
-def of_surface(sums: np.ndarray) -> Iterator[Caution]:
+def of_surface(sums: np.ndarray) -> Iterator[KindAndText]:
+    """Whether the map correlates with terrain or albedo, from its `moments` with each of the SURFACE_TERMS."""
     strengths = np.where(sums[:, 0] >= CELLS_FOR_CORRELATION, correlation(sums), 0)
     for name in dict.fromkeys(SURFACE_TERMS):
         strongest = max(strengths[np.array(SURFACE_TERMS) == name], key=abs)

@@ -26,6 +26,7 @@ WORKER_SECONDS = 900  # a batch queue or an autoscaler may be slow to give the f
 
 @contextmanager
 def computing(flags: RunFlags) -> Iterator[None]:
+    """While it lasts, graphs run where the flags say, with progress bars. A local cluster starts once work is known."""
     if flags.scheduler and flags.workers is not None:
         raise InputError("Give --workers or --scheduler, not both.")
     if flags.workers is not None and not 1 <= flags.workers <= 1024:
@@ -45,8 +46,8 @@ def computing(flags: RunFlags) -> Iterator[None]:
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
         if flags.scheduler:
             _connect(flags.scheduler, flags.scheduler_wait or CONNECT_SECONDS, stack)
-        token = engine.host.set(engine.Host(stack.enter_context(progress_bars()), prepare, say))
-        stack.callback(engine.host.reset, token)
+        token = engine.hooks.set(engine.CommandHooks(stack.enter_context(progress_bars()), prepare, say))
+        stack.callback(engine.hooks.reset, token)
         yield
 
 
@@ -69,6 +70,7 @@ def _start(workers: int, stack: ExitStack) -> None:
 
 
 def _connect(address: str, seconds: float, stack: ExitStack) -> None:
+    """Connect to a running scheduler, and wait for its first worker."""
     try:
         client = stack.enter_context(Client(address, timeout=seconds))
     except (OSError, ValueError) as error:
@@ -83,6 +85,7 @@ def _connect(address: str, seconds: float, stack: ExitStack) -> None:
 
 
 def storage_options(flags: RunFlags) -> dict[str, Any]:
+    """The values of --storage-option as a dictionary. Each is read as JSON if it can be, but for secrets."""
     options = {}
     for number, pair in enumerate(flags.storage_option, 1):
         key, equals, value = pair.partition("=")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dpipe.cube.entries import OrbitEntry
-from dpipe.cube.ledger import Remembered
-from dpipe.dates import DAY, DateRange, spans
+from dpipe.cube.ledger import SavedSource
+from dpipe.dates import DAY, DateRange, date_runs
 from dpipe.errors import InputError, listing, plural
 from dpipe.grid import Box
 from dpipe.sources.archives import Source
@@ -21,7 +21,9 @@ ANY = "any"
 
 
 @dataclass(frozen=True)
-class Places:
+class SourceList:
+    """A run's sources of orbits, or of winds: those `given` to it, and the others that the cube remembers."""
+
     role: str  # "orbits" or "winds"
     given: tuple[Source, ...]
     remembered: tuple[Source, ...]
@@ -32,9 +34,9 @@ class Places:
         cls,
         role: str,
         specs: Sequence[Any],
-        remembered: Sequence[Remembered],
+        remembered: Sequence[SavedSource],
         storage_options: Mapping[str, Any] | None,
-    ) -> "Places":
+    ) -> "SourceList":
         options = options_for(role, storage_options)
         given = tuple(Source.parse(spec, role, options) for spec in specs)
         known = [Source.parse(each.source, role, _overlaid(each.options, options)) for each in remembered]
@@ -50,9 +52,9 @@ class Places:
             (each.archive.connections for each in self.all if each.archive and each.archive.connections), default=None
         )
 
-    def record(self) -> tuple[Remembered, ...]:
-        """For the ledger, newest first, with no secret."""
-        return tuple(Remembered(str(each), each.location.public_options) for each in self.all)
+    def record(self) -> tuple[SavedSource, ...]:
+        """The sources as the ledger keeps them: newest first, and with no secret."""
+        return tuple(SavedSource(str(each), each.location.public_options) for each in self.all)
 
     def reach(self, file: File) -> File:
         """A file from the ledger, with the options of the source on its bucket."""
@@ -64,15 +66,17 @@ class Places:
         )
 
     def files(self, *, remembered: bool, **wanted: Any) -> dict[Source, list[File]]:
-        """A remembered source may have been tidied away, which is no fault while another still answers."""
-        found, faults = {source: source.files(**wanted) for source in self.given}, []
-        for source in self.remembered if remembered else ():
-            try:
-                found[source] = source.files(**wanted)
-            except StorageError:
-                raise
-            except InputError as error:
-                faults.append(error)
+        """Each source's files. A remembered one may have been tidied away, which is no fault while another answers."""
+        found = {source: source.files(**wanted) for source in self.given}
+        faults = []
+        if remembered:
+            for source in self.remembered:
+                try:
+                    found[source] = source.files(**wanted)
+                except StorageError:
+                    raise
+                except InputError as error:
+                    faults.append(error)
         if faults and not found:
             raise faults[0]
         return found
@@ -102,6 +106,7 @@ def shortlist(listings: Mapping[Source, list[File]], box: Box, days: DateRange) 
 
 
 def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> list[str]:
+    """A note for each archive whose files end well before the days do."""
     ends = {
         s: max((int(g.start // DAY) for f in files if (g := from_name(f))), default=None)
         for s, files in listings.items()
@@ -115,6 +120,7 @@ def _overlaid(remembered: Mapping[str, Any], given: Mapping[str, Any]) -> dict[s
 
 
 def parse_collection(collection: str | int | None) -> str | None:
+    """--collection as two digits, or ANY."""
     text = None if collection is None else str(collection).strip().casefold()
     if text is None or text == ANY:
         return text
@@ -124,42 +130,45 @@ def parse_collection(collection: str | int | None) -> str | None:
 
 
 def of_one_collection(
-    granules: list[Granule], held: Mapping[str, OrbitEntry], asked: str | None
+    granules: list[Granule], stored: Mapping[str, OrbitEntry], requested: str | None
 ) -> tuple[list[Granule], str | None]:
     """The granules of the cube's collection, and a note of what that leaves out."""
     offered = defaultdict(set)
     for granule in (each for each in granules if each.collection):
         offered[granule.collection].add(granule.orbit)
-    if asked == ANY or not offered:
+    if requested == ANY or not offered:
         return granules, None
-    chosen = asked or _choose(offered, {key: orbit for key, orbit in held.items() if orbit.visits})
+    chosen = requested or _choose(offered, {key: orbit for key, orbit in stored.items() if orbit.visits})
     # An older file of an orbit that is there in the chosen collection, or in the cube, is no loss.
     left = [
         each
         for each in granules
         if each.collection > chosen
-        or (each.collection not in ("", chosen) and each.orbit not in offered[chosen] and each.orbit not in held)
+        or (each.collection not in ("", chosen) and each.orbit not in offered[chosen] and each.orbit not in stored)
     ]
     note = (
         f"The cube keeps to collection {chosen}. Left out: {plural(len({each.orbit for each in left}), 'orbit')} of "
         f"collection {listing(sorted({each.collection for each in left}))} "
-        f"({listing(spans([int(each.start // DAY) for each in left]), 4)}). "
+        f"({listing(date_runs([int(each.start // DAY) for each in left]), 4)}). "
         f"--collection chooses another, and --collection {ANY} mixes them."
     )
     return [each for each in granules if each.collection in ("", chosen)], note if left else None
 
 
 def mixing_caveat(orbits: Iterable[OrbitEntry]) -> str:
+    """A caveat if the cube's orbits are of several collections, or else nothing."""
     collections = sorted({orbit.in_use.collection for orbit in orbits if orbit.visits} - {""})
+    if len(collections) <= 1:
+        return ""
     return (
         f"The cube mixes collections {listing(collections)} of its product. Their values can differ by over 10 ppb, "
         "so a change between their dates may not be real."
-    ) * (len(collections) > 1)
+    )
 
 
-def _choose(offered: Mapping[str, set[str]], held: Mapping[str, OrbitEntry]) -> str:
+def _choose(offered: Mapping[str, set[str]], stored: Mapping[str, OrbitEntry]) -> str:
     """For a new cube, the latest that is not a stray. A cube moves to a later one once that holds all its orbits."""
-    numbered = {key: orbit.in_use.collection for key, orbit in held.items() if orbit.in_use.collection}
+    numbered = {key: orbit.in_use.collection for key, orbit in stored.items() if orbit.in_use.collection}
     if not numbered:
         fullest = max(map(len, offered.values()))
         return max(number for number, orbits in offered.items() if 2 * len(orbits) >= fullest)

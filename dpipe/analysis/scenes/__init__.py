@@ -1,1 +1,0 @@
-"""Single high-resolution scenes in metres, which need no cube."""

@@ -1,1 +1,0 @@
-"""Gridded bottom-up inventories, to set beside a budget."""
