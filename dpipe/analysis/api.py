@@ -152,9 +152,8 @@ def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, backgroun
     rows = [tile.rows for band in bands for tile in tiles_of(band, observations.grid, halo=0)]
     array = rechunked(sparse, chunk_ranges(cells.chunks[0]), rows).map_blocks(_dense, meta=np.empty((0, 0, 0)))
     variable = (DIMS, array, {"units": "mol m-2", "long_name": "column above the background"})
-    return xr.Dataset(
-        {"enhancement": variable}, cf_coordinates(observations.grid, observations.days, observations.days + 1)
-    ).enhancement
+    coordinates = cf_coordinates(observations.grid, observations.days, observations.days + 1)
+    return xr.Dataset({"enhancement": variable}, coordinates).enhancement
 
 
 @public

@@ -92,9 +92,8 @@ class RegionPlan:
         kept = ("source", "acknowledgement", "caveats", "dpipe_settings")
         attrs = {key: observations.attrs[key] for key in kept if key in observations.attrs}
         attrs |= {"Conventions": "CF-1.8", "title": f"{gas} emissions", "history": "Made by dpipe estimate"}
-        attrs |= {"gas": observations.gas} | {
-            name: str(each) for name, each in asdict(options).items() if each is not None
-        }
+        attrs["gas"] = observations.gas
+        attrs |= {name: str(each) for name, each in asdict(options).items() if each is not None}
         attrs["region"] = self.name
         if self.region:
             attrs["outline"] = shapely.to_wkt(self.region.shape.simplify(self.grid.dlon / 20), 4)

@@ -16,8 +16,10 @@ from dpipe.public import public
 
 Pair = tuple[float, float]
 METRES = {"m", "metre", "metres", "meter", "meters"}
+
+# Measuring the width of a plume.
 NEAREST = 2.5  # pixels from the source, within which a plume is too narrow to measure
-FEWEST_PIXELS = 12
+FEWEST_PIXELS = 12  # in a band across the plume
 WORST_ERROR = 0.5  # of σ²: a band that is measured worse than this shows no plume
 
 

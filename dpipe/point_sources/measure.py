@@ -17,8 +17,8 @@ SCENE = 120_000.0  # m round the site: about the 32 × 32 pixels of Schuit et al
 LEAST_WIND_ERROR = 1.0  # m s-1 of standard error in one hour's wind at one place
 NOWHERE = np.empty((0, 2))
 FEW_PIXELS, NO_WIND = "too few pixels", "no wind"  # either leaves neither a rate nor a limit
-STRONG_CORRELATION = 0.5  # as Sadavarte et al. (2021) have it
-MOSTLY_SEEN = 0.8
+STRONG_CORRELATION = 0.5  # with albedo, as Sadavarte et al. (2021) have it
+MOSTLY_SEEN = 0.8  # the share of a plume that must have good pixels, or it is flagged as cut
 
 
 @dataclass(frozen=True)

@@ -122,6 +122,7 @@ def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[st
         "outline": outlines[0],
         "zones": [line for each in outlines[1:] for line in each],
     }
+    flat_lines = {name: [np.round(line, 3).ravel().tolist() for line in some] for name, some in lines.items()}
     shape = {
         "nx": math.ceil(grid.nx / factor),
         "ny": math.ceil(grid.ny / factor),
@@ -132,11 +133,7 @@ def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[st
         "name": plan.name,
         "periods": plan.periods.labels,
         "grid": grid.box._asdict() | shape | {"factor": factor},
-        "lines": packed(
-            json.dumps(
-                {name: [np.round(line, 3).ravel().tolist() for line in some] for name, some in lines.items()}
-            ).encode()
-        ),
+        "lines": packed(json.dumps(flat_lines).encode()),
         "layers": layers,
         "limits": colour_limits(maps),
     }

@@ -60,7 +60,7 @@ VIEWS = {
         "Smoothed emission", "Each cell averaged with its neighbours, which takes out much of the noise."
     ),
     "significant": ViewStyle(
-        "Significant", "The smoothed map where it is over two sigmas. Chance passes one cell in twenty."
+        "Significant", "The smoothed map where it is over two sigmas. Noise alone puts one cell in twenty there."
     ),
     "raw": ViewStyle("Raw emission", "What the budget adds up. Negative cells are noise, or a bias of the retrieval."),
     "sigma": ViewStyle("Sigma", "The standard error of a raw cell.", colours=SEQUENTIAL, centred=False),

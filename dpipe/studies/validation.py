@@ -104,6 +104,7 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
         lon, lat, rate, _ = scene.sources[0]
         cells = np.maximum(abs(spots.lat // 0.2 - lat // 0.2), abs(spots.lon // 0.2 - lon // 0.2))
         found = spots.kg_per_hour[cells <= 1] / (3600 * rate) if scene.layout == "single" else []
+        warned = results.warnings.kind[results.warnings.method == row["method"]]
         figures = {key: row[key] for key in FIGURES}
         rows.append(
             {
@@ -112,9 +113,7 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
                 "landscape": scene.landscape,
                 "truth": scene.emission,
                 **figures,
-                "albedo_warning": (
-                    (results.warnings.kind == "albedo") & (results.warnings.method == row["method"])
-                ).any(),
+                "albedo_warning": "albedo" in warned.values,
                 "hotspots": len(spots),
                 "unflagged": (spots.follows == "").sum(),
                 "source_recovered": max(found, default=np.nan),

@@ -104,16 +104,14 @@ def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[KindA
 def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[KindAndText]:
     """The outermost cells of a map have no estimate. A map ends at the cube's edge, or 2° from its region."""
     west, south, east, north = grid.box
-    slack, box = 1e-6, shape.box
-    offset = (box.west - west) % 360
-    clear_x = (
-        grid.periodic
-        or halo * grid.dlon - slack <= offset <= east - west - (box.east - box.west) - halo * grid.dlon + slack
-    )
-    clear_y = (south <= -90 or box.south >= south + halo * grid.dlat - slack) and (
-        north >= 90 or box.north <= north - halo * grid.dlat + slack
-    )
-    if not (clear_x and clear_y):
+    box = shape.box
+    least_x, least_y = halo * grid.dlon - 1e-6, halo * grid.dlat - 1e-6  # degrees, less rounding
+    to_west = (box.west - west) % 360
+    to_east = (east - west) - (box.east - box.west) - to_west
+    clears_sides = grid.periodic or min(to_west, to_east) >= least_x
+    clears_south = south <= -90 or box.south - south >= least_y
+    clears_north = north >= 90 or north - box.north >= least_y
+    if not (clears_sides and clears_south and clears_north):
         yield (
             "edge",
             f"The outline is within {plural(halo, 'cell')} of the edge of the cube or map, where there is no estimate.",

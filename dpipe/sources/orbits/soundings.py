@@ -79,10 +79,8 @@ class SoundingRows:
 
     def __init__(self, table: Table, product: Product) -> None:
         self.table, self.notes = table, set[str]()
-        self.bad_rows, self.gaps = (
-            BadRows(table.row_word),
-            BadRows(table.row_word),
-        )  # rows that are wrong, or lack a value
+        self.bad_rows = BadRows(table.row_word)
+        self.gaps = BadRows(table.row_word)  # rows that are sound, but lack a value
         self.columns = {role: found for role in vars(product) if (found := _find(table, product, role))}
         self.quality_range = product.quality_range
         if "quality" not in (*self.columns, *product.named) and (flag := table.find([f"x{product.gas}_quality_flag"])):

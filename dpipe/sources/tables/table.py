@@ -24,11 +24,14 @@ _UNIT_SUFFIXES = {
     **{unit: unit for unit in ("deg", "degrees", "mps", "mph", "kt", "kts", "knots", "kph", "percent")},
     **{"ms": "m/s", "m_s": "m/s", "ms_1": "m/s", "m_s_1": "m/s", "kmh": "km/h", "km_h": "km/h", "mol_m2": "mol m-2"},
 }
+
+# Cells that hold no value, and those that hold a number.
 FILLS = (-999, -9999, -99999, -999.9, -999.99, -9999.9, -32767, -32768)
 _MISSING = r"(?i)^(|nan|na|n/a|#n/a|<na>|null|none|nil|nat|missing|masked|m|\\n|\.|\?|[-–—]+)$"
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _SPACES = r"[ '’_\x{a0}\x{202f}\x{2009}]"
-NAMED_LINES = 3
+
+NAMED_LINES = 3  # of the bad rows with each cause
 SWAPPED = "a latitude beyond 90°, which could be its longitude"
 
 

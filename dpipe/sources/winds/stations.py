@@ -75,10 +75,8 @@ class StationRows:
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.bad_rows, self.gaps = (
-            BadRows(table.row_word),
-            BadRows(table.row_word),
-        )  # rows that are wrong, or lack a wind
+        self.bad_rows = BadRows(table.row_word)
+        self.gaps = BadRows(table.row_word)  # rows that are sound, but lack a wind
         found = {role: column for role, names in NAMES.items() if (column := table.find(names))}
         winds = next((pair for pair in (("u", "v"), ("speed", "direction")) if found.keys() >= set(pair)), None)
         if table.find(SOUNDINGS["ch4"].value.path.split("|")):
