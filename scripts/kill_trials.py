@@ -140,10 +140,10 @@ def _read(place: Location) -> bytes | None:
 
 
 def results_in(files: dict[str, bytes]) -> dict[str, bytes]:
-    """What a user sees. The page's packed tables carry the time at which they were made, as may its digest."""
+    """What a user sees. The page gives the date on which it was made, and so its digest changes at midnight."""
     seen = {name: data for name, data in files.items() if not name.startswith(f"{WORK}/")}
     pages = {
-        name: re.sub(rb'H4sI[\w+/=]+|"[0-9a-f]{40}"', b"", seen[name])
+        name: re.sub(rb'Made by dpipe [^<]*|"[0-9a-f]{40}"', b"", seen[name])
         for name in seen.keys() & {"report.html", ".dpipe.json"}
     }
     return seen | pages
