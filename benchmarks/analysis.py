@@ -90,7 +90,7 @@ def estimate() -> Iterator[Row]:
 
 def working_files() -> Iterator[Row]:
     """What an analysis writes to the temporary folder, with none of it allowed to wait in memory."""
-    path, append = inputs.year_cube(), scratch._File.append
+    path, append = inputs.long_cube(8), scratch._File.append
     stored = sum(each.stat().st_size for each in path.rglob("*") if each.is_file())
     for method in ("e2", "robust"):
         sizes: list[int] = []
@@ -102,7 +102,7 @@ def working_files() -> Iterator[Row]:
         with patch.object(scratch, "MEMORY_BYTES", 0), patch.object(scratch._File, "append", counted):
             dpipe.emissions(dpipe.open_cube(path), method=method).compute(scheduler="threads")
         measured = f"{sum(sizes) / 1e9:.2f} GB against {stored / 1e9:.2f} GB"
-        yield Row(f"Working files of a global year by `{method}` ÷ its cube", measured, sum(sizes) / stored)
+        yield Row(f"Working files of eight global years by `{method}` ÷ their cube", measured, sum(sizes) / stored)
 
 
 def cuts() -> Iterator[Row]:
