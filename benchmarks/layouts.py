@@ -1,7 +1,7 @@
 """The cube's chunks and codec against others, for its three uses. All go through zarr-python, on the same values."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -32,22 +32,26 @@ def layouts() -> Iterator[Row]:
     """Of `xch4` in 320 days of one shard's cells, over North America."""
     values = dpipe.open_cube(inputs.year_cube()).xch4[:320, 540:720, 360:720].values
     with tempfile.TemporaryDirectory() as scratch:
-        costs = {name: _costs(Path(scratch, name), values, *layout) for name, layout in LAYOUTS.items()}
-    for name, own in costs.items():
-        ratios = ", ".join(f"{use} {cost / costs[next(iter(costs))][use]:.2f}" for use, cost in own.items())
-        yield Row(f"Layout: {name}", ratios)
+        actions = {}
+        for name, layout in LAYOUTS.items():
+            actions |= {(name, use): action for use, action in _uses(Path(scratch, name), values, *layout).items()}
+        costs, results = in_turn(actions, rounds=9)  # all layouts take turns, so that no drift falls on one of them
+        for name in LAYOUTS:
+            np.testing.assert_array_equal(results[name, "all"], values)
+            sizes = [each.stat().st_size for each in Path(scratch, name).glob("c/*/*/*")]
+            costs |= {(name, "bytes"): sum(sizes), (name, "objects"): len(sizes)}
+    own = next(iter(LAYOUTS))
+    for name in LAYOUTS:
+        ratios = (f"{use} {cost / costs[own, use]:.2f}" for (layout, use), cost in costs.items() if layout == name)
+        yield Row(f"Layout: {name}", ", ".join(ratios))
 
 
-def _costs(path: Path, values: np.ndarray, chunks: tuple, shards: tuple | None, codec: object) -> dict[str, float]:
+def _uses(path: Path, values: np.ndarray, chunks: tuple, shards: tuple | None, codec: object) -> dict[str, Callable]:
     array = zarr.create_array(
         path, data=values, chunks=chunks, shards=shards, compressors=(codec, Crc32cCodec()), fill_value=np.nan
     )
-    uses = {
+    return {
         "append": lambda: array.set_basic_selection(-1, values[-1]),
         "basin": lambda: array[BASIN],
         "all": lambda: array[:],
     }
-    seconds, results = in_turn(uses, rounds=9)
-    np.testing.assert_array_equal(results["all"], values)
-    sizes = [each.stat().st_size for each in path.glob("c/*/*/*")]
-    return seconds | {"bytes": sum(sizes), "objects": len(sizes)}

@@ -1,6 +1,7 @@
 """From orbit files to the global map on a real cluster: more workers, more days, and one more day."""
 
 import shutil
+import statistics
 import tempfile
 import time
 from collections.abc import Iterator
@@ -95,24 +96,23 @@ def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, xr.DataArray]:
 
 def refresh() -> Iterator[Row]:
     """Each cube ends 13 days into a stored object, since adding a day rewrites those that it shares one with."""
-    times = []
+    times = {"year": [], "month": []}
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"):
-        for name, first in (("year", 0), ("month", 320)):
-            cube = Path(scratch) / name
-            if first:
-                dpipe.ingest(
-                    cube, inputs.blended(), inputs.winds(), "global", start=iso(inputs.FIRST + first), end="2021-12-31"
-                )
-            else:
-                shutil.copytree(inputs.year_cube(), cube)
-            seconds, report = timed(lambda: dpipe.refresh(cube, end="2022-01-01"))
+        cubes = {"year": inputs.year_cube(), "month": Path(scratch, "short")}
+        start = iso(inputs.FIRST + 320)
+        dpipe.ingest(cubes["month"], inputs.blended(), inputs.winds(), "global", start=start, end="2021-12-31")
+        for name in [*cubes] * 5:
+            shutil.rmtree(copy := Path(scratch, name), ignore_errors=True)
+            shutil.copytree(cubes[name], copy)
+            seconds, report = timed(lambda: dpipe.refresh(copy, end="2022-01-01"))
             assert report.days == ["2022-01-01"]
-            times.append(seconds)
-        xr.testing.assert_equal(*(dpipe.open_cube(Path(scratch) / name).isel(time=-1) for name in ("year", "month")))
+            times[name].append(seconds)
+        xr.testing.assert_equal(*(dpipe.open_cube(Path(scratch, name)).isel(time=-1) for name in cubes))
+    long, short = map(statistics.median, times.values())
     yield Row(
         "One-day refresh: a cube of 365 days ÷ one of 45",
-        f"{times[0]:.1f} s against {times[1]:.1f} s",
-        times[0] / times[1],
+        f"{long:.1f} s against {short:.1f} s",
+        long / short,
         1.3,
         True,
     )
