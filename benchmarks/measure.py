@@ -42,11 +42,18 @@ def timed(action: Callable[[], Any], clock: Callable[[], float] = cpu_clock, rep
     return min(times), result
 
 
-def in_turn(actions: Mapping[str, Callable[[], Any]], rounds: int = 3) -> tuple[dict[str, float], dict[str, Any]]:
-    """Each action's median CPU time, and its result. Taking turns evens out a machine whose speed drifts."""
+def in_turn(
+    actions: Mapping[str, Callable[[], Any]], rounds: int = 3, prepare: Callable[[str], object] | None = None
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each action's median CPU time, and its result. Taking turns evens out a machine whose speed drifts.
+
+    `prepare` is given an action's name before each of its turns, and is not timed.
+    """
     times, results = {name: [] for name in actions}, {}
     for _ in range(rounds):
         for name, action in actions.items():
+            if prepare:
+                prepare(name)
             seconds, results[name] = timed(action)
             times[name].append(seconds)
     return {name: statistics.median(each) for name, each in times.items()}, results

@@ -1,10 +1,10 @@
 """From orbit files to the global map on a real cluster: more workers, more days, and one more day."""
 
 import shutil
-import statistics
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import xarray as xr
 
 import dpipe
 from benchmarks import inputs
-from benchmarks.measure import Row, cluster, peak_memory, timed
+from benchmarks.measure import Row, cluster, in_turn, peak_memory, timed
 from dpipe.dates import iso
 
 PAIRS = 5  # of which the median counts, since a shared machine's speed drifts
@@ -96,19 +96,21 @@ def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, xr.DataArray]:
 
 def refresh() -> Iterator[Row]:
     """Each cube ends 13 days into a stored object, since adding a day rewrites those that it shares one with."""
-    times = {"year": [], "month": []}
     with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"):
         cubes = {"year": inputs.year_cube(), "month": Path(scratch, "short")}
         start = iso(inputs.FIRST + 320)
         dpipe.ingest(cubes["month"], inputs.blended(), inputs.winds(), "global", start=start, end="2021-12-31")
-        for name in [*cubes] * 5:
-            shutil.rmtree(copy := Path(scratch, name), ignore_errors=True)
-            shutil.copytree(cubes[name], copy)
-            seconds, report = timed(lambda: dpipe.refresh(copy, end="2022-01-01"))
-            assert report.days == ["2022-01-01"]
-            times[name].append(seconds)
+
+        def copy(name: str) -> None:
+            shutil.rmtree(Path(scratch, name), ignore_errors=True)
+            shutil.copytree(cubes[name], Path(scratch, name))
+
+        def add_a_day(name: str) -> None:
+            assert dpipe.refresh(Path(scratch, name), end="2022-01-01").days == ["2022-01-01"]
+
+        seconds, _ = in_turn({name: partial(add_a_day, name) for name in cubes}, rounds=5, prepare=copy)
         xr.testing.assert_equal(*(dpipe.open_cube(Path(scratch, name)).isel(time=-1) for name in cubes))
-    long, short = map(statistics.median, times.values())
+    long, short = seconds.values()
     yield Row(
         "One-day refresh: a cube of 365 days ÷ one of 45",
         f"{long:.1f} s against {short:.1f} s",

@@ -20,7 +20,6 @@ from dpipe.analysis.plan import RegionPlan, Row, cropped
 from dpipe.analysis.tables import budgets, checks, hotspots
 from dpipe.analysis.tables.sites import CANNOT_TELL, check_placed, reach_km, with_sites
 from dpipe.analysis.tables.totals import Totals
-from dpipe.analysis.trends import daily_rates
 from dpipe.dates import DateRange
 from dpipe.errors import InputError, listing, plural, warn
 from dpipe.regions.region import Region, RegionLike, parse_region
@@ -147,7 +146,7 @@ class EstimatePlan:
             return []
         places = list(map(trends.places_to_follow, self.plans, totals))
         lazy = [
-            daily_rates(cropped(self.observations, plan.region, self.options), plan.analysis.domain, list(own))
+            trends.daily_rates(cropped(self.observations, plan.region, self.options), plan.analysis.domain, list(own))
             if own
             else None
             for plan, own in zip(self.plans, places)

@@ -10,7 +10,7 @@ from dpipe.cli.terminal import show
 from dpipe.cube.reader import open_at
 from dpipe.errors import InputError, choose, listing, plural
 from dpipe.kernels.physics import MOLAR_MASS
-from dpipe.regions.outlines import names_of, read_features
+from dpipe.regions.outlines import SHAPEFILE_SUFFIXES, names_of, read_features
 from dpipe.regions.region import Region
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File, find_files
@@ -19,7 +19,7 @@ from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.registry import ORBIT_READERS, WIND_READERS
 
 UNUSABLE = 3
-_OUTLINES = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".geojson", ".json", ".gpkg", ".kml", ".kmz")
+_OUTLINES = (*SHAPEFILE_SUFFIXES, ".geojson", ".json", ".gpkg", ".kml", ".kmz")
 
 
 def inspect_files(

@@ -26,7 +26,6 @@ from dpipe.storage.lock import Lock, locked
 
 T = TypeVar("T")
 UNREADABLE = (ValueError, TypeError, KeyError, IndexError, OverflowError, RecursionError, msgspec.MsgspecError)
-Part = TypeVar("Part")
 LOCKS, SOURCES = "ledger/lock", "ledger/sources.json"
 
 
@@ -77,20 +76,21 @@ class PageFolder(Generic[T]):
         changed = [key for key in entries.keys() | before.keys() if entries.get(key) != before.get(key)]
         names = {self.page_of(key, each[key]) for key in changed for each in (entries, before) if key in each}
         pages: dict[str, dict[str, Any]] = {name: {} for name in names.union(also)}
-        if pages:
-            for key, value in entries.items():
-                if (page := self.page_of(key, value)) in pages:
-                    pages[page][key] = self.encode(key, value)
+        if not pages:
+            return
+        for key, value in entries.items():
+            if (page := self.page_of(key, value)) in pages:
+                pages[page][key] = self.encode(key, value)
         for page, table in sorted(pages.items()):
             self.place(cube, page).write(json.dumps(table, sort_keys=True).encode())
 
 
 @dataclass(frozen=True)
-class SavedSurvey(Generic[Part]):
+class SavedSurvey(Generic[T]):
     """A file's survey, which holds for as long as the file's label is the same."""
 
     label: str  # of the file at that time
-    survey: Survey[Part]
+    survey: Survey[T]
 
 
 @dataclass(frozen=True)
@@ -132,12 +132,9 @@ class Ledger:
         ]
         sources = read_sources(cube)
         found: dict[str, Any] = {name: pages.entries for name, pages in folders.items()}
-        return cls(
-            days,
-            **found,
-            sources=sources or SavedSources(),
-            damaged=(*damaged, *([cube / SOURCES] if not sources else [])),
-        )
+        if sources is None:
+            damaged.append(cube / SOURCES)
+        return cls(days, **found, sources=sources or SavedSources(), damaged=tuple(damaged))
 
     def save(self, cube: Location, before: "Ledger", version: int, months: Iterable[str] = ()) -> None:
         """The days come last, so that none names an orbit that is not on record. `months` get a page, even if empty."""

@@ -24,7 +24,7 @@ from dpipe.regions.sphere import polygons, repaired
 from dpipe.text import check_nesting, read_text
 
 MAX_BYTES = 500_000_000  # of a text outline, and of what an archive of outlines unpacks to
-_SIDE_FILES = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+SHAPEFILE_SUFFIXES = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _KML_STYLING = ("altitudeMode", "icon", "tessellate", "extrude", "visibility", "drawOrder")
 _JSON_TYPES = ("FeatureCollection", "Feature", "GeometryCollection", "Polygon", "MultiPolygon", "Topology")
 _JSON_OTHER_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString")
@@ -123,9 +123,9 @@ def _stage(path: Path, scratch: Path, faults: list[str]) -> list[Path]:
         return [staged for member in _unpack(path, folder) for staged in _stage(member, scratch, faults)]
     if start.startswith(b"SQLite"):
         return [Path(shutil.copyfile(path, folder / "outline.gpkg"))]
-    if path.suffix.lower() in _SIDE_FILES:
+    if path.suffix.lower() in SHAPEFILE_SUFFIXES:
         for side in path.parent.iterdir():
-            if side.stem == path.stem and side.suffix.lower() in _SIDE_FILES:
+            if side.stem == path.stem and side.suffix.lower() in SHAPEFILE_SUFFIXES:
                 shutil.copyfile(side, folder / f"outline{side.suffix.lower()}")
         header = np.fromfile(folder / "outline.shp", np.uint8, 28).tobytes()
         if 2 * int.from_bytes(header[24:]) > (folder / "outline.shp").stat().st_size:

@@ -46,7 +46,7 @@ def run(cube: Location, job: IngestJob) -> IngestReport:
         engine.expect_work(sum(SECONDS_PER_FILE + SECONDS_PER_BYTE * each.size for each in plan.unread_granules))
 
         layout = store or CubeStore.draft(cube, plan.settings, DateRange(0, 0))
-        saved, ledger, log = _run_batches(cube, job, plan, layout, saved, ledger, log, lock)
+        saved, ledger, log = _run_batches(job, plan, layout, saved, ledger, log, lock)
         if not job.is_refresh and not log.written:
             _require_success(plan, ledger, log)
         lock.check()
@@ -82,17 +82,10 @@ def _plan(job: IngestJob, store: CubeStore | None, saved: Ledger) -> tuple[Inges
 
 
 def _run_batches(
-    cube: Location,
-    job: IngestJob,
-    plan: IngestPlan,
-    layout: CubeStore,
-    saved: Ledger,
-    ledger: Ledger,
-    log: IngestLog,
-    lock: Lock,
+    job: IngestJob, plan: IngestPlan, layout: CubeStore, saved: Ledger, ledger: Ledger, log: IngestLog, lock: Lock
 ) -> tuple[Ledger, Ledger, IngestLog]:
     """Make and commit the days, a batch at a time. Returns the ledger as saved and as it stands, and the log."""
-    tables = StagedTables(plan.settings, plan.winds, plan.load, cube / SCRATCH)
+    tables = StagedTables(plan.settings, plan.winds, plan.load, layout.location / SCRATCH)
     state = BatchState(ledger)
     pending = sorted(plan.load)
     unread = set(plan.unread)
@@ -103,7 +96,7 @@ def _run_batches(
             log.stop_if_skipped()
             queue.check_files(ledger).stop_if_skipped()
         while pending:
-            store = CubeStore.find(cube)
+            store = CubeStore.find(layout.location)
             origin = min(store.days.first, pending[0]) if store else pending[0]
             days = plan.next_batch(pending, origin, layout.shard[0], size)
             new = plan.touching(days, unread)

@@ -109,14 +109,15 @@ def _header(lines: list[str], names: Collection[str]) -> tuple[int, str, list[st
     """The line's number from 0, the separator and the headings. Of lines that know as many names, it is the last."""
     best: tuple[int, int, str, list[str]] = (1, -1, "", [])
     for number, line in enumerate(lines):
-        if re.search(r"[^\W\d]{2}", line):
-            for separator in SEPARATORS:
-                if separator == " " and best[1] == number:  # then its spaces lie within headings
-                    continue
-                headings = _parted(re.sub(r"^\s*(#+|%|//) *", "", line)[:100_000], separator)
-                known = count_known(headings, names)
-                if known > best[0] or (known == best[0] and separator == best[2] and line != lines[best[1]]):
-                    best = (known, number, separator, headings)
+        if not re.search(r"[^\W\d]{2}", line):  # a header has words
+            continue
+        for separator in SEPARATORS:
+            if separator == " " and best[1] == number:  # then its spaces lie within headings
+                continue
+            headings = _parted(re.sub(r"^\s*(#+|%|//) *", "", line)[:100_000], separator)
+            known = count_known(headings, names)
+            if known > best[0] or (known == best[0] and separator == best[2] and line != lines[best[1]]):
+                best = (known, number, separator, headings)
     if not best[2]:
         first = next((line.strip() for line in lines if line.strip()), "")
         starts = f"; it starts with '{first[:60]}'" if first.isprintable() and first else ""
