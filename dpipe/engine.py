@@ -38,7 +38,7 @@ class CommandHooks:
     tell: Callable[[str], None] = warn
 
 
-hooks: ContextVar[CommandHooks | None] = ContextVar("host", default=None)
+hooks: ContextVar[CommandHooks | None] = ContextVar("hooks", default=None)
 
 
 def expect_work(core_seconds: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from dpipe.errors import InputError, listing
-from dpipe.regions.outlines import as_file, is_in_memory, names_of, read_points
+from dpipe.regions.outlines import SHAPEFILE_SUFFIXES, as_file, is_in_memory, names_of, read_points
 from dpipe.sources.files.search import TABLE_SUFFIXES, find_files
 from dpipe.sources.tables.delimited import NoHeader
 from dpipe.sources.tables.opening import opened_table
@@ -75,7 +75,7 @@ def read_sites(spec: Any) -> list[Site]:
 def _is_vector(path: Path) -> bool:
     if path.name.lower().endswith(_TABLES):
         return False
-    if path.is_dir() or path.suffix.lower() in (".shp", ".shx", ".dbf", ".prj", ".json", ".geojson", ".kml"):
+    if path.is_dir() or path.suffix.lower() in (*SHAPEFILE_SUFFIXES, ".json", ".geojson", ".kml"):
         return True
     with path.open("rb") as stream:
         return stream.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"PK", b"SQLite", b"{", b"[", b"<"))
