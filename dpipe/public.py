@@ -6,7 +6,9 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from numbers import Real
+from types import UnionType
+from typing import Any, ParamSpec, TypeVar, Union, get_args, get_origin
 
 from dpipe.errors import InputError, in_callers_words
 
@@ -42,11 +44,15 @@ PARAMETERS = {
     "lifetime": ("float, optional", "The chemical lifetime in hours, for NO2."),
     "nox_ratio": ("float, optional", "NOx ÷ NO2, such as 1.32, for rates of NOx."),
     "wind_error": ("float", "The wind's standard error as a share of its speed, for a budget's total error."),
-    "zones": ("path or geometries, optional", "An outline file or a GeoDataFrame. Each feature gets rows of its own."),
+    "zones": (
+        "path or GeoDataFrame, optional",
+        "An outline file or a GeoDataFrame. Each feature gets rows of its own.",
+    ),
     "zone_field": ("str, optional", "The field that names the zones. By default, the one that best tells them apart."),
     "sites": (
-        "path or geometries, optional",
-        "Named places: a table with columns of latitude and longitude in degrees, a vector file, or a GeoDataFrame.",
+        "path or GeoDataFrame, optional",
+        "Named places: a CSV or Parquet file with columns of latitude and longitude in degrees, a vector file, or a "
+        "GeoDataFrame.",
     ),
     "inventory": ("path, optional", "A gridded inventory in NetCDF, as `FILE`, or `FILE:A,B` to add up sectors."),
     "inventory_units": ("str, optional", 'Its units, such as "kg m-2 s-1", where the file has none or wrong ones.'),
@@ -111,6 +117,12 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         except InputError as error:
             error.args = (in_callers_words(str(error)),)
             raise
+        except (TypeError, AttributeError) as error:
+            # Types are looked at only after a failure, so that whatever works stays allowed.
+            given = signature.bind(*arguments, **keywords).arguments
+            if wrong := _wrong_types(given, signature, checked.__doc__ or ""):
+                raise TypeError(f"{function.__name__}(): {wrong}") from error
+            raise
 
     # The docstring gives the types in words. Spelt out in full, they would make help()'s first line fill a screen.
     plain = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
@@ -118,6 +130,23 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     if function.__doc__:  # Python run with -OO keeps none
         checked.__doc__ = _SECTION.sub(functools.partial(_parameters, names), inspect.cleandoc(function.__doc__), 1)
     return checked
+
+
+def _wrong_types(given: dict[str, Any], signature: inspect.Signature, docstring: str) -> str:
+    """A sentence on each argument that its annotation does not allow, with what the docstring says that it takes."""
+    kinds = dict(re.findall(r"^(\w+) : (.*?)(?:, optional)?$", docstring, re.M))
+    return " ".join(
+        f"`{name}` takes {kinds.get(name, 'another type')}, not {type(value).__name__}."
+        for name, value in given.items()
+        if name != "self" and not _is_of(value, signature.parameters[name].annotation)
+    )
+
+
+def _is_of(value: object, annotation: Any) -> bool:
+    """By its outermost type alone. Any real number will do for a float or an int."""
+    if get_origin(annotation) in (Union, UnionType):
+        return any(_is_of(value, each) for each in get_args(annotation))
+    return isinstance(value, Real if annotation in (int, float) else get_origin(annotation) or annotation)
 
 
 def _parameters(names: list[str], section: re.Match[str]) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pyogrio
@@ -31,6 +31,7 @@ _JSON_OTHER_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString")
 _JSON_MEMBERS = {"FeatureCollection": "features", "Feature": "geometry", "GeometryCollection": "geometries"}
 
 
+@runtime_checkable
 class Geometries(Protocol):
     """Such as a shapely geometry or a GeoDataFrame."""
 

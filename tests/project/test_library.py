@@ -7,6 +7,7 @@ import re
 from importlib.metadata import version
 
 import geopandas
+import numpy as np
 import pandas as pd
 import pytest
 import shapely
@@ -17,6 +18,7 @@ import dpipe
 from dpipe import cli
 from dpipe.cli.commands import app
 from dpipe.cli.studies import FLAGS, PAPER
+from dpipe.public import _is_of
 from dpipe.report.api import Estimate
 
 FUNCTIONS = [each for name in dpipe.__all__ if inspect.isfunction(each := getattr(dpipe, name))] + [Estimate.save]
@@ -65,6 +67,31 @@ def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_lin
     with pytest.warns(dpipe.DpipeWarning, match='^`background="none"` was given') as caught:
         dpipe.emissions(cube, background="none")
     assert caught[0].filename == __file__ and dpipe.__version__ == version("dpipe")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"min_wind": "2"}, "`min_wind` takes float, not str"),
+        ({"wind_error": None}, "`wind_error` takes float, not NoneType"),
+        ({"method": None}, "`method` takes str or list of str, not NoneType"),
+        ({"regions": 5}, "`regions` takes region or list of regions, not int"),
+        ({"zones": [shapely.box(*BOX)]}, "`zones` takes path or GeoDataFrame, not list"),
+        ({"sites": pd.DataFrame({"lat": [32], "lon": [-103]})}, "`sites` takes path or GeoDataFrame, not DataFrame"),
+        ({"out": 3, "min_days": np.int64(2), "regions": shapely.box(*BOX)}, "`out` takes path or URL, not int"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(cube, keywords, message):
+    with pytest.raises(TypeError, match=rf"^estimate\(\): {message}\.$"):
+        dpipe.estimate(cube, **keywords)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda each: each.__name__)
+def test_each_annotation_can_be_checked_and_allows_its_default(function):
+    for name, parameter in inspect.signature(function.__wrapped__).parameters.items():
+        if name != "self":
+            assert not _is_of(object(), parameter.annotation), name
+            assert parameter.default is parameter.empty or _is_of(parameter.default, parameter.annotation), name
 
 
 def test_an_estimate_in_python_is_the_commands_and_saves_the_same_folder(cube, demo, tmp_path, command):
