@@ -78,6 +78,12 @@ def choose(what: str, name: str, choices: Collection[str]) -> str:
     raise InputError(f"Unknown {what} '{name}'. {suggestion(str(name), choices)}")
 
 
+def choose_each(what: str, names: str | Iterable[str], choices: Collection[str]) -> list[str]:
+    """The choices that are named, in a list or with commas between them, once each."""
+    words = [word for name in ([names] if isinstance(names, str) else names) for word in str(name).split(",")]
+    return list(dict.fromkeys(choose(what, word, choices) for word in words))
+
+
 def reason(error: BaseException) -> str:
     """One line from any exception."""
     lines = str(error).strip().splitlines()

@@ -11,7 +11,7 @@ from dpipe.analysis.daily.days import Quantity, divergence, flux, wind_and_surfa
 from dpipe.analysis.daily.gradient import east_face, north_face
 from dpipe.analysis.daily.robust import weighted_flux
 from dpipe.analysis.options import AnalysisOptions
-from dpipe.errors import InputError, choose
+from dpipe.errors import InputError, choose_each
 from dpipe.kernels.stencils import SECOND_ORDER, Operator, Stencil, face_average, net_outflow, unchanged
 
 
@@ -115,9 +115,8 @@ def extras_of(methods: Iterable[Method]) -> tuple[str, ...]:
 
 
 def parse_methods(names: str | Iterable[str], options: AnalysisOptions) -> tuple[Method, ...]:
-    """The methods that are named, in a list or with commas between them, once each."""
-    words = names.split(",") if isinstance(names, str) else [word for name in names for word in name.split(",")]
-    methods = tuple(METHODS[name] for name in dict.fromkeys(choose("method", word, METHODS) for word in words))
+    """The methods that are named, if they suit the options."""
+    methods = tuple(METHODS[name] for name in choose_each("method", names, METHODS))
     if not methods:
         raise InputError("Name at least one method.")
     for method in methods:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from dpipe.analysis.estimate import EstimatePlan, Tables
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.analysis.tables.checks import too_little_data
 from dpipe.cube.ingest.request import Place
 from dpipe.dates import DateLike
 from dpipe.errors import InputError, in_callers_words, listing, plural
@@ -109,7 +110,9 @@ class Estimate:
         hidden = ["sigma_propagated", "sigma_total", "daily_coverage"]
         if (self.budget.zone == "").all():
             hidden.append("zone")
-        return self.budget.drop(columns=hidden)
+        shown = self.budget.drop(columns=hidden)
+        is_thin = too_little_data(self.budget) != ""
+        return shown.assign(note=is_thin.map({True: "too little data", False: ""})) if is_thin.any() else shown
 
 
 @public

@@ -13,7 +13,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from dpipe.errors import choose
+from dpipe.errors import choose_each
 from dpipe.grid import Grid
 from dpipe.report.figures import budget_chart, encoded, overview
 from dpipe.report.views import colour_limits, methods_in, periods_in
@@ -61,13 +61,13 @@ def _written(write: Callable[[Path, xr.Dataset], None], maps: xr.Dataset) -> byt
 
 
 def _figure_names(suffix: str, stem: str, maps: xr.Dataset) -> list[str]:
-    names = [f"{method}_{period}" for method in methods_in(maps) for period in periods_in(maps)]
+    names = [f"{method}_{period}" for method in sorted(methods_in(maps)) for period in periods_in(maps)]
     return [f"{stem}_{name}.{suffix}" for name in (*names, "budget")]
 
 
 def _figures(suffix: str, maps: xr.Dataset, budget: pd.DataFrame) -> Iterator[bytes]:
     limits = colour_limits(maps)
-    for method in methods_in(maps):
+    for method in sorted(methods_in(maps)):
         for period in range(maps.sizes["time"]):
             yield encoded(overview(maps, method, period, limits), suffix)
     yield encoded(budget_chart(maps, budget), suffix)
@@ -130,5 +130,5 @@ FORMATS = {
 
 def parse_formats(names: str | Iterable[str]) -> list[Format]:
     """Zarr may be named, and is written anyway."""
-    chosen = [choose("format", name, ("zarr", *FORMATS)) for name in ([names] if isinstance(names, str) else names)]
+    chosen = choose_each("format", names, ("zarr", *FORMATS))
     return [each for name, each in FORMATS.items() if name in chosen]

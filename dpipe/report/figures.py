@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from dpipe.analysis.tables.checks import FEW_DAYS, LEAST_COVERAGE
+from dpipe.analysis.tables.checks import too_little_data
 from dpipe.errors import SIMULATED, InputError, choose
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.public import public
@@ -53,8 +53,8 @@ def plot_map(
     maps : xarray.Dataset
         What `emissions` returns, one of an `estimate`'s maps, or an opened `maps/REGION.zarr`.
     method : str, optional
-        Whose map to draw. By default "robust" if the maps hold it, and else "e2". It may also be "enhancement" or
-        "days".
+        Whose map to draw. By default "robust" if the maps hold it, then "e2", and else the first. It may also be
+        "enhancement" or "days".
     period : str, optional
         A label such as "2021", "2021-DJF" or "2021-03". By default, the first.
     ax : matplotlib.axes.Axes, optional
@@ -78,14 +78,13 @@ def plot_map(
     >>> dpipe.plot_map(maps, view="smoothed", vmax=10).images[0].get_clim()
     (-10.0, 10.0)
     """
-    if "enhancement" not in maps or not methods_in(maps):
-        raise InputError("plot_map draws the Dataset that dpipe.emissions returns.")
-    method = choose("method", method or methods_in(maps)[0], [*methods_in(maps), "enhancement", "days"])
+    if not isinstance(maps, xr.Dataset) or "enhancement" not in maps:
+        raise InputError("plot_map draws the Dataset that dpipe.emissions returns, or an estimate's `maps[REGION]`.")
+    layers = [*methods_in(maps), "enhancement", "days"]
+    method = choose("method", method or layers[0], layers)
     view = choose("view", method if method in OF_EVERY_METHOD else view, views_for(maps))
     labels = periods_in(maps)
     label = choose("period", period or labels[0], labels)
-    if vmin is not None and vmax is not None and not vmin < vmax:
-        raise InputError(f"vmin must be below vmax, not {vmin} and {vmax}.")
     if ax is None:
         from matplotlib import pyplot
 
@@ -106,6 +105,8 @@ def draw_map(
     extent = (box.west, box.east, box.south, box.north)
     top = float(colour_limit(values) if limits[1] is None else limits[1])
     bottom = -top * style.centred if limits[0] is None else limits[0]
+    if not bottom < top:  # matplotlib would swap them in silence
+        raise InputError(f"`vmin` must be below `vmax`, and the colour scale would run from {bottom:g} to {top:g}.")
     image = axes.imshow(
         values, style.colours, vmin=bottom, vmax=top, origin="lower", extent=extent, interpolation="none"
     )
@@ -144,8 +145,8 @@ def overview(maps: xr.Dataset, method: str, period: int, limits: dict[str, float
     with mpl.rc_context({"font.size": 7.5, "axes.titlesize": 8}):
         height = rows * (min(shape, 2) * (PAGE_WIDTH / columns - 0.45) + 0.9) + 0.3
         figure = Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
-        title = _title(maps, method, periods_in(maps)[period]) + _if_simulated(maps) + ". Grey: no value"
-        figure.suptitle(title, parse_math=False)
+        title = f"{maps.attrs['title']}: {_title(maps, method, _dated_periods(maps)[period])}{_if_simulated(maps)}"
+        figure.suptitle(f"{title}. Grey: no value", parse_math=False)
         for number, (view, style) in enumerate(styles.items()):
             axes = figure.add_subplot(rows, columns, number + 1)
             title = f"({'abcdefgh'[number]}) {style.label}"
@@ -157,12 +158,12 @@ def overview(maps: xr.Dataset, method: str, period: int, limits: dict[str, float
 def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     """The budget of the maps' region in each period, with its 95% interval."""
     rows = budget[(budget.region == maps.attrs["region"]) & (budget.zone == "")]
-    periods = periods_in(maps)
+    periods = _dated_periods(maps)
     figure = Figure(figsize=(PAGE_WIDTH, 3.2), layout="constrained")
     methods = methods_in(maps)
     axes = figure.subplots()
     axes.axhline(0, color="0.6", linewidth=0.6)
-    is_thin = (rows.days < FEW_DAYS) | (rows.map_coverage < LEAST_COVERAGE) | rows.sigma.isna()
+    is_thin = too_little_data(rows) != ""
     for number, method in enumerate(methods):
         own = rows.method == method
         colour = METHOD_COLOURS[method]
@@ -177,9 +178,8 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     axes.set_xticks(range(0, len(periods), step), periods[::step])
     axes.set(xlim=(-0.5, len(periods) - 0.5), ylabel="Emission (Tg yr⁻¹)")
     hollow = ". Hollow: too little data" if (is_thin & rows.tg_per_year.notna()).any() else ""
-    axes.set_title(
-        f"{maps.attrs['region']}{_if_simulated(maps)}. Bars: 95% intervals{hollow}", fontsize=9, parse_math=False
-    )
+    title = f"{maps.attrs['title']}: {maps.attrs['region']}{_if_simulated(maps)}"
+    axes.set_title(f"{title}. Bars: 95% intervals{hollow}", fontsize=9, parse_math=False)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 
@@ -197,6 +197,12 @@ def png(figure: Figure) -> bytes:
 
 def _title(maps: xr.Dataset, what: str, period: str) -> str:
     return ", ".join([str(maps.attrs.get("region", "domain")), what] + ([period] if period != "all" else []))
+
+
+def _dated_periods(maps: xr.Dataset) -> list[str]:
+    """The periods' labels, with the dates in place of "all", since an exported figure has to stand alone."""
+    first, end = maps.time_bounds.values[0].astype("datetime64[D]")
+    return [f"{first} to {end - 1}" if label == "all" else label for label in periods_in(maps)]
 
 
 def _if_simulated(maps: xr.Dataset) -> str:

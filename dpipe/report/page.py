@@ -17,7 +17,7 @@ import xarray as xr
 from dpipe.analysis.estimate import EstimatePlan, Tables
 from dpipe.analysis.methods import ROBUST
 from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.tables.checks import FEW_DAYS, LEAST_COVERAGE
+from dpipe.analysis.tables.checks import too_little_data
 from dpipe.dates import iso
 from dpipe.errors import SIMULATED
 from dpipe.report import coasts
@@ -86,6 +86,7 @@ def _data(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset]) -
     by_map = results.hotspots.groupby(["region", "period", "method"])
     strongest = by_map.head(max(MOST_HOTSPOTS // max(len(by_map), 1), 1))
     budget = results.budget.join(results.errors[["sigma_wind", "sigma_pattern"]])
+    budget["too_little_data"] = too_little_data(budget)
     tables = {"budget": budget, "warnings": results.warnings, "hotspots": strongest, "trends": results.trends}
     return {name: packed(json.dumps(records(table)).encode()) for name, table in tables.items()} | {
         "regions": [region_data(plan, each, per_cell * each.days.size) for plan, each in zip(estimate.plans, maps)],
@@ -99,7 +100,6 @@ def _data(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset]) -
             for name, style in views_for(maps[0]).items()
         },
         "missing": MISSING,
-        "too_little": {"days": FEW_DAYS, "map_coverage": LEAST_COVERAGE},
     }
 
 

@@ -19,13 +19,14 @@ FLUX, FLUX_SCALE = "kg km⁻² h⁻¹", 3.6e9  # from kg m-2 s-1
 SIGNIFICANT = 2  # sigmas
 METHOD_EXPLANATIONS = {
     "robust": "Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and then "
-    "finds where more leaves than enters. The one to quote: within about 6% in tests, but low if the wind is wrong.",
+    "finds where more leaves than enters. The one to quote: on average it was within 6% in tests, "
+    "but it runs low if the wind is wrong.",
     "e2": "The published method: averages each day's flow of gas, and then finds where more leaves than enters. It ran "
     "10 to 40% low in tests, since each day's background takes up part of the plume.",
     "e1": "Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells clear "
     "on the same day, so it is the noisiest, and ran 5 to 35% low in tests.",
-    "gradient": "Averages the wind × the rise in gas from each cell to the next. It is best for point sources, and was "
-    "within about 15% in tests, but its budget is noisy.",
+    "gradient": "Averages the wind × the rise in gas from each cell to the next. It is best for point sources. On "
+    "average it was within 15% in tests, but its budget is noisy.",
 }
 COLUMN_EXPLANATIONS = {
     "Tg/yr": "Million tonnes a year, as a mean rate over the period. 1 Tg/yr is 114 t/h, and 1,000 Gg/yr.",
@@ -76,9 +77,9 @@ _LIKE_SMOOTHED = ("significant", "difference")  # these share its colour scale
 
 
 def methods_in(maps: xr.Dataset) -> list[str]:
-    """The methods whose maps a Dataset holds, with the one to show first at the front."""
+    """The methods whose maps a Dataset holds: robust and e2 first, and the rest in its own order."""
     names = [str(name)[9:] for name in maps if str(name).startswith("emission_") and not str(name).endswith("_sigma")]
-    return sorted(names, key=lambda name: (name != "robust", name != "e2", name))
+    return sorted(names, key=lambda name: (name != "robust", name != "e2"))
 
 
 def periods_in(maps: xr.Dataset) -> list[str]:
@@ -88,7 +89,7 @@ def periods_in(maps: xr.Dataset) -> list[str]:
 def views_for(maps: xr.Dataset) -> dict[str, ViewStyle]:
     """The views that these maps can give."""
     lacking = ["inventory", "difference"] if "inventory" not in maps else []
-    lacking += ["significant"] if f"smoothed_{methods_in(maps)[0]}_sigma" not in maps else []
+    lacking += [] if any(f"smoothed_{method}_sigma" in maps for method in methods_in(maps)) else ["significant"]
     styles = {name: style for name, style in VIEWS.items() if name not in lacking}
     if "enhancement_ppb" in maps and maps.attrs.get("gas") in ("ch4", "co"):
         styles["enhancement"] = styles["enhancement"]._replace(units="ppb", scale=1)

@@ -16,7 +16,11 @@ from playwright.sync_api import sync_playwright
 import dpipe
 from dpipe import cli
 from dpipe.report import page
+from dpipe.report.figures import overview
+from dpipe.report.results import open_maps
+from dpipe.report.views import colour_limits
 from dpipe.simulate.scene import Scene
+from dpipe.storage import Location
 from dpipe.studies.validation import through_files
 from tests.builders import noisy_cube
 from tests.regions.test_regions import collection
@@ -34,7 +38,7 @@ def many_zones(tmp_path_factory):
     axes = {"lat": np.arange(39.5, 44), "lon": np.arange(9.5, 15)}
     xr.Dataset({"ch4": (tuple(axes), np.full((5, 6), 1e-9), {"units": "kg m-2 s-1"})}, axes).to_netcdf(root / "i.nc")
     features = json.loads(collection(**zones))
-    dpipe.estimate(noisy_cube(), zones=features, inventory=root / "i.nc", out=root / "out", format=["png", "pdf"])
+    dpipe.estimate(noisy_cube(), zones=features, inventory=root / "i.nc", out=root / "out", format="png,pdf")
     return root / "out"
 
 
@@ -287,6 +291,46 @@ def test_one_call_draws_the_map_in_a_notebook(out):
     )
     assert image.norm.vmin == -image.norm.vmax
     assert dpipe.plot_map(maps, view="sigma", vmin=1, vmax=4).images[0].get_clim() == (1, 4)
+
+
+@pytest.mark.parametrize("limits", [{"vmin": 1e6}, {"vmax": -5}, {"vmin": 2, "vmax": 1}, {"view": "sigma", "vmax": 0}])
+def test_colour_limits_that_cross_are_refused(out, limits):
+    with pytest.raises(dpipe.InputError, match="`vmin` must be below `vmax`"):
+        dpipe.plot_map(xr.open_zarr(out / "maps/permian.zarr"), **limits)
+
+
+def test_the_map_that_is_drawn_by_default_is_the_first_releases():
+    maps = dpipe.emissions(noisy_cube(), method=["gradient", "e1"]).compute()
+    assert dpipe.plot_map(maps).get_title() == "domain, gradient"
+    assert dpipe.plot_map(maps[["enhancement"]]).get_title() == "domain, enhancement"
+
+
+def test_an_exported_figure_names_its_gas_and_dates(many_zones):
+    maps = open_maps(Location.of(many_zones / "maps/domain.zarr"))
+    title = overview(maps, "e2", 0, colour_limits(maps)).get_suptitle()
+    assert title.startswith("CH4 emissions: domain, e2, 2021-11-20 to 2021-12-29.")
+
+
+def test_a_window_that_collapses_and_opens_again_shows_the_same(out, visit):
+    tab = visit(out / "report.html")
+    before = picture(tab), tab.inner_html("#series")
+    for width in (1, 1200):
+        tab.set_viewport_size({"width": width, "height": 1000})
+        tab.evaluate("window.onresize()")
+    assert (picture(tab), tab.inner_html("#series")) == before
+
+
+def test_a_budget_with_too_little_data_is_marked_wherever_it_is_shown(tmp_path, visit):
+    cube = noisy_cube(ny=30, nx=30)
+    holes = (np.arange(30)[:, None] % 3 == 0) & (np.arange(30) % 3 == 0)  # robust bridges them, and e2 cannot
+    result = dpipe.estimate(cube.assign(xch4=cube.xch4.where(~holes)), method=["robust", "e2"], out=tmp_path)
+    robust, e2 = result.budget.itertuples()
+    assert robust.map_coverage > 0.5 > e2.map_coverage > 0
+    assert ["too little data" in line for line in repr(result).splitlines()[2:]] == [False, True]
+    tab = visit(tmp_path / "report.html")
+    assert "g/yr" in tab.inner_text("#total") and tab.inner_text("#comparison") == ""
+    choose(tab, method="e2")
+    assert tab.inner_text("#total") == "Too little data" and "most of the area" in tab.inner_text("#interval")
 
 
 def test_a_month_with_no_data_is_an_ordinary_gap(tmp_path, visit):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dpipe.analysis.methods import Method
 from dpipe.analysis.periods import SEASONS, seasons
@@ -40,6 +41,15 @@ def as_rows(
 ) -> list[dict[str, Any]]:
     """Warnings as rows of `warnings.csv`. A field that is empty applies to all."""
     return [dict(zip(COLUMNS, (region, zone, period, method, kind, text))) for kind, text in found]
+
+
+def too_little_data(budget: pd.DataFrame) -> pd.Series:
+    """For each row of a budget, why its figure must not be shown as a result. Empty where it may be."""
+    causes = {
+        "most of the area has no estimate": budget.map_coverage < LEAST_COVERAGE,
+        "too few days were seen to trust it": (budget.days < FEW_DAYS) | budget.sigma.isna(),
+    }
+    return pd.Series(np.select(list(causes.values()), list(causes), ""), budget.index)
 
 
 def of_budget(row: Mapping[str, Any]) -> Iterator[KindAndText]:

@@ -3,8 +3,7 @@ const hasInventory = budget.some((row) => "inventory_tg_per_year" in row);
 const largest = budget.reduce((most, row) => Math.max(most, Math.abs(row.tg_per_year ?? 0)), 0);
 const [RATE, PER_TG] = largest && largest < 0.1 ? ["Gg/yr", 1000] : ["Tg/yr", 1];
 const rate = (value, digits) => number(known(value) ? value * PER_TG : null, digits);
-const tooLittle = (row) =>
-  !known(row.low) || row.days < data.too_little.days || row.map_coverage < data.too_little.map_coverage;
+const tooLittle = (row) => row.too_little_data !== "";
 const range = (row) => (known(row.low) ? `${rate(row.low)} to ${rate(row.high)}` : "–");
 const totalRange = (row) => range({ low: row.low_total, high: row.high_total });
 
@@ -70,11 +69,7 @@ function headline(row) {
 // The sentences under the headline.
 function howSure(row) {
   if (!known(row.tg_per_year)) return "";
-  if (tooLittle(row)) {
-    const isPatchy = row.map_coverage < data.too_little.map_coverage;
-    const cause = isPatchy ? "most of the area has no estimate" : "too few days were seen to trust it";
-    return `What was seen adds up to ${rate(row.tg_per_year, 2)} ${RATE}, but ${cause}.`;
-  }
+  if (tooLittle(row)) return `What was seen adds up to ${rate(row.tg_per_year, 2)} ${RATE}, but ${row.too_little_data}.`;
   const sentences = [
     `95% interval: ${range(row)} ${RATE}, or ${totalRange(row)} with the wind's and the retrieval's errors.`,
   ];
@@ -91,7 +86,7 @@ function showLead(row, e2, doubts) {
   $("#total").textContent = headline(row);
   $("#interval").textContent = howSure(row);
   $("#comparison").textContent =
-    !isThin && e2 && e2 !== row && known(e2.tg_per_year)
+    !isThin && e2 && e2 !== row && !tooLittle(e2)
       ? `E2, the published method, gives ${rate(e2.tg_per_year)} ${RATE}.`
       : "";
   $("#facts").textContent =
@@ -107,6 +102,7 @@ function showSeries(region, chosen) {
     width = svg.clientWidth,
     height = svg.clientHeight,
     left = 52;
+  if (width <= left) return; // the window is collapsed, and a resize will follow
   const rows = budget.filter((row) => row.region === region.name && !row.zone && known(row.tg_per_year));
   const values = rows.flatMap((row) => [row.tg_per_year, row.low, row.high, row.inventory_tg_per_year]).filter(known);
   const low = Math.min(0, ...values),
@@ -127,8 +123,8 @@ function showSeries(region, chosen) {
     add("line", { x1: left, x2: width, y1: y(value), y2: y(value), stroke: value ? "#e0e5ea" : "#8894a0" });
     add("text", { x: left - 8, y: y(value) + 4, "text-anchor": "end", fill: "#566372" }, rate(value));
   }
-  for (const period of region.periods.filter((_, n) => n % Math.ceil(66 / slot) === 0))
-    add("text", { x: x(period), y: height - 6, "text-anchor": "middle", fill: "#566372" }, period);
+  for (const period of region.periods.filter((_, n) => n % Math.ceil(84 / slot) === 0))
+    add("text", { x: Math.min(x(period), width - 32), y: height - 6, "text-anchor": "middle", fill: "#566372" }, period);
   for (const row of rows) {
     const place = data.methods.findIndex((method) => method.name === row.method),
       { colour } = data.methods[place];
