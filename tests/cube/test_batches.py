@@ -66,11 +66,11 @@ def test_an_archives_few_connections_hold_across_batches_that_overlap(client):
         time.sleep(0.1)
         return start, time.time()
 
-    lanes, started = engine.ConnectionLimit(2), []
+    limit, started = engine.ConnectionLimit(2), []
     with client.as_current():
         for _ in range(3):
-            tasks = [lanes.task(read) for _ in range(4)]
-            tasks, lanes.ends = engine.start("", [tasks, lanes.ends])
+            tasks = [limit.task(read) for _ in range(4)]
+            tasks, limit.ends = engine.start("", [tasks, limit.ends])
             started += tasks
         spans = engine.gather("", started)
     assert max(sum(start <= moment < end for start, end in spans) for moment, _ in spans) == 2

@@ -1,4 +1,4 @@
-# Every command and flag of the first release, dc0e912. Never edit this to make it pass.
+# Every command of the first release, dc0e912. Never edit this to make it pass.
 dpipe demo --out demo --seed 1 --days 8
 dpipe inspect demo/era5 --gas ch4
 dpipe ingest cube.zarr --orbits demo/orbits --winds demo/era5 --region -106.6,28,-98.6,35.6 --dry-run
