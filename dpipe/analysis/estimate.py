@@ -21,7 +21,7 @@ from dpipe.analysis.tables import budgets, checks, hotspots
 from dpipe.analysis.tables.sites import CANNOT_TELL, check_placed, reach_km, with_sites
 from dpipe.analysis.tables.totals import Totals
 from dpipe.dates import DateRange
-from dpipe.errors import InputError, listing, plural, warn
+from dpipe.errors import InputError, in_callers_words, listing, plural, warn
 from dpipe.regions.region import Region, RegionLike, parse_region
 from dpipe.sources.inventory import InventoryFile
 from dpipe.sources.sites import Site
@@ -49,7 +49,7 @@ class Tables:
             first = alike.iloc[0]
             where = ", ".join(filter(None, (first.region, first.zone, first.period.removeprefix("all"), first.method)))
             more = f" Likewise in {plural(len(alike) - 1, 'more case')}." if len(alike) > 1 else ""
-            lines.append((f"{where}: " if where else "") + first.warning + more)
+            lines.append((f"{where}: " if where else "") + in_callers_words(first.warning) + more)
         return lines
 
 

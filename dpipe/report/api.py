@@ -15,7 +15,7 @@ from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.tables.checks import too_little_data
 from dpipe.cube.ingest.request import Place
 from dpipe.dates import DateLike
-from dpipe.errors import InputError, in_callers_words, listing, plural
+from dpipe.errors import InputError, listing, plural
 from dpipe.public import public
 from dpipe.regions.outlines import Features
 from dpipe.regions.region import RegionLike, parse_regions, read_zones
@@ -87,9 +87,7 @@ class Estimate:
         image = base64.b64encode(encoded(figure, "png", 80)).decode()
         spots = self.hotspots.drop(columns=["days", "footprint_sigma"]).head(SHOWN_ROWS)
         tables = {"Budget, Tg/yr": self._budget(), "Strongest hotspots, kg/h": spots}
-        doubts = "".join(
-            f"<li>{html.escape(in_callers_words(each))}</li>" for each in self._tables.messages()[:SHOWN_ROWS]
-        )
+        doubts = "".join(f"<li>{html.escape(each)}</li>" for each in self._tables.messages()[:SHOWN_ROWS])
         parts = [
             f"<p><b>{html.escape(self._summary())}</b></p>",
             *(

@@ -18,6 +18,7 @@ import dpipe
 from dpipe import cli
 from dpipe.cli.commands import app
 from dpipe.cli.studies import FLAGS, PAPER
+from dpipe.cube.ingest.log import IngestLog
 from dpipe.public import _is_of
 from dpipe.report.api import Estimate
 
@@ -67,6 +68,8 @@ def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_lin
     with pytest.warns(dpipe.DpipeWarning, match='^`background="none"` was given') as caught:
         dpipe.emissions(cube, background="none")
     assert caught[0].filename == __file__ and dpipe.__version__ == version("dpipe")
+    assert any('`background="none"`' in each for each in dpipe.budget(cube, background="none").attrs["warnings"])
+    assert IngestLog.noting("--min-qa cannot apply.").announce(0).notes == ["`min_qa` cannot apply."]
 
 
 @pytest.mark.parametrize(

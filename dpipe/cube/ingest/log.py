@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 
 from dpipe.cube.entries import DayEntry
 from dpipe.dates import date_runs, iso
-from dpipe.errors import InputError, listing, plural, warn
+from dpipe.errors import InputError, in_callers_words, listing, plural, warn
 from dpipe.sources.files.search import File
 
 
@@ -62,7 +62,7 @@ class IngestLog:
             days=[iso(day) for day in sorted(self.written)],
             waiting={iso(day): why for day, why in sorted(self.waiting.items())},
             skipped=dict(self.skipped),
-            notes=list(self.notes),
+            notes=[in_callers_words(note) for note in self.notes],
             wind_bytes=wind_bytes,
         )
 
