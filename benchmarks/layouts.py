@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import zarr
+from zarr.buffer.cpu import NDBuffer
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 import dpipe
@@ -50,8 +51,10 @@ def _uses(path: Path, values: np.ndarray, chunks: tuple, shards: tuple | None, c
     array = zarr.create_array(
         path, data=values, chunks=chunks, shards=shards, compressors=(codec, Crc32cCodec()), fill_value=np.nan
     )
+    # Into memory that is already mapped. Faulting in a new array can cost more than the read, and varies threefold.
+    whole = NDBuffer.from_numpy_array(np.full_like(values, 0))
     return {
         "append": lambda: array.set_basic_selection(-1, values[-1]),
         "basin": lambda: array[BASIN],
-        "all": lambda: array[:],
+        "all": lambda: array.get_basic_selection(..., out=whole),
     }
