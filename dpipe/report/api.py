@@ -225,7 +225,11 @@ def _write(
     """Write an estimate's folder from Python, computing its tables unless they are `computed` already."""
     formats = parse_formats(format)
     defaults = asdict(AnalysisOptions())
-    chosen = {"regions": [each.name for each in plan.plans], "method": [each.name for each in plan.methods]}
+    regions = [each.region for each in plan.plans if each.region]
+    chosen: dict[str, Any] = {
+        "regions": [tuple(each.box) if each.is_plain_box else each.name for each in regions] or None,
+        "method": [each.name for each in plan.methods],
+    }
     chosen |= {name: value for name, value in asdict(plan.options).items() if value != defaults[name]}
     call = f"dpipe.estimate(cube, {', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
     made = Provenance(f"# Give the same cube, outlines, sites and inventory.\n{call}", {})

@@ -1,6 +1,7 @@
 """The library as a newcomer meets it: through help(), its examples, and its errors."""
 
 import doctest
+import html
 import inspect
 import json
 import re
@@ -114,6 +115,13 @@ def test_an_estimate_in_python_is_the_commands_and_saves_the_same_folder(cube, d
         )
     pd.testing.assert_frame_equal(dpipe.hotspots(cube, "permian", ["robust", "gradient"]), result.hotspots)
     assert "saved from Python" in command("refresh", demo / "dpipe-demo/cube.zarr", "--out", tmp_path / "saved").err
+
+
+@pytest.mark.parametrize("regions", [None, ["permian", BOX]])
+def test_the_call_that_a_report_gives_repeats_its_estimate(cube, regions, tmp_path):
+    first = dpipe.estimate(cube, regions, "gradient", start="2021-01-03", order=2, out=tmp_path)
+    call = html.unescape(re.search(r"<pre>(.*?)</pre>", (tmp_path / "report.html").read_text(), re.S)[1])
+    pd.testing.assert_frame_equal(eval(call, {"dpipe": dpipe, "cube": cube}).budget, first.budget)
 
 
 def test_a_region_may_be_any_geometry_and_its_name_stays_text(cube):

@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import shutil
@@ -198,6 +199,8 @@ def test_a_hotspots_row_and_its_ring_select_each_other(out, visit, width):
 def test_thousands_of_zones_are_paged_filtered_and_sorted(many_zones, visit, width):
     tab, budget = visit(many_zones / "report.html", width), pd.read_csv(many_zones / "budget.csv").dropna(subset="zone")
     assert tab.evaluate("document.documentElement.scrollHeight") < 12_000
+    drawn = imread(io.BytesIO(tab.locator("#significant .map").screenshot()))
+    assert (drawn[..., :3].mean(axis=2) < 0.6).mean() < 0.08  # the zones' outlines leave the map in view
     tab.click("#zones .next")
     assert tab.inner_text("#zones output") == "16 to 30 of 1,000"
     tab.click("#zones .previous")

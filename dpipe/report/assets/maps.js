@@ -120,8 +120,10 @@ function draw({ canvas, image, name }) {
     ...lats.map((lat) => [grid.west, lat, grid.east, lat]),
   ]);
   pen.setLineDash([]);
+  // Thousands of zones would hide the map, so their lines fade until the view is close enough to part them.
+  const fading = { zones: Math.min(1, (width * view.zoom) / (40 * Math.sqrt(view.lines.zones.length))) };
   for (const [kind, [colour, thickness]] of Object.entries(STROKES).slice(across > 100 ? 1 : 0))
-    stroke(colour, thickness * Math.max(0.6, Math.min(1, width / 600)), view.lines[kind]);
+    stroke(colour, thickness * (fading[kind] ?? 1) * Math.max(0.6, Math.min(1, width / 600)), view.lines[kind]);
   Object.assign(pen, { font: "11px system-ui, sans-serif", lineJoin: "round" });
   const label = (...where) => {
     Object.assign(pen, { fillStyle: "#111", strokeStyle: "#fffc", lineWidth: 3 }).strokeText(...where);
