@@ -1,5 +1,6 @@
 """Results as files: tables as CSV and GeoJSON, maps for GIS tools, and figures for papers."""
 
+import itertools
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -60,16 +61,21 @@ def _written(write: Callable[[Path, xr.Dataset], None], maps: xr.Dataset) -> byt
         return path.read_bytes()
 
 
+def _overviews(maps: xr.Dataset) -> list[tuple[str, int]]:
+    """Each figure's method and period. Sorted, since lazy maps give the names, and stored ones the contents."""
+    return list(itertools.product(sorted(methods_in(maps)), range(maps.sizes["time"])))
+
+
 def _figure_names(suffix: str, stem: str, maps: xr.Dataset) -> list[str]:
-    names = [f"{method}_{period}" for method in sorted(methods_in(maps)) for period in periods_in(maps)]
+    labels = periods_in(maps)
+    names = [f"{method}_{labels[period]}" for method, period in _overviews(maps)]
     return [f"{stem}_{name}.{suffix}" for name in (*names, "budget")]
 
 
 def _figures(suffix: str, maps: xr.Dataset, budget: pd.DataFrame) -> Iterator[bytes]:
     limits = colour_limits(maps)
-    for method in sorted(methods_in(maps)):
-        for period in range(maps.sizes["time"]):
-            yield encoded(overview(maps, method, period, limits), suffix)
+    for method, period in _overviews(maps):
+        yield encoded(overview(maps, method, period, limits), suffix)
     yield encoded(budget_chart(maps, budget), suffix)
 
 
