@@ -18,16 +18,16 @@ from dask.base import collections_to_expr
 import dpipe
 from benchmarks import inputs
 from benchmarks.measure import Row, in_turn, timed
-from dpipe.analysis.cells import scratch
-from dpipe.analysis.cells.observations import Observations
-from dpipe.analysis.daily.domain import Domain
-from dpipe.analysis.estimate import EstimatePlan
+from dpipe.analysis.chunks import scratch
 from dpipe.analysis.graph import cells_of
+from dpipe.analysis.observations import Observations
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.grid import EARTH_RADIUS
 from dpipe.kernels.physics import moles_per_area
-from dpipe.report.results import MapStore
+from dpipe.report.exports import MapStore
+from dpipe.results.estimate import EstimateGraph
 from dpipe.storage import Location
+from dpipe.workflows.estimate import EstimateRequest
 
 NEEDED = ["xch4", "dry_pressure", "u", "v"]
 
@@ -36,7 +36,7 @@ def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
     """E2 and the sums behind it and its propagated error, without a background and without a jackknife."""
     with warnings.catch_warnings(action="ignore"):  # whole shards are quicker than xarray's default, one chunk
         cube = xr.open_zarr(path, chunks={"time": 32, "lat": 180, "lon": 360})
-    column = cube.xch4.astype(float) * cube.dry_pressure * (0.01604 * moles_per_area(np.ones(1), np.ones(1))[0])
+    column = cube.xch4.astype(float) * cube.dry_pressure * (0.01604 * moles_per_area(1, 1))
     fx, fy = column * cube.u, column * cube.v
     days = fx.count("time")
     east, north, *rest = dask.compute(
@@ -50,8 +50,8 @@ def plain_xarray(path: Path) -> tuple[xr.DataArray, ...]:
 def e2() -> Iterator[Row]:
     path = inputs.year_cube()
     cube = dpipe.open_cube(path)
-    observations = Observations.of(cube).cropped(None, AnalysisOptions().days, extras=())
-    blocks, _, _ = cells_of(observations, Domain.of(observations, AnalysisOptions()), halo=0)
+    observations = Observations.of(cube).around(None)
+    blocks, _, _ = cells_of(observations, observations.domain(AnalysisOptions()), halo=0)
     actions = {
         "zarr": lambda: dask.compute(
             *(cube[name].data.map_blocks(_drop, chunks=(1, 1, 1), meta=np.empty((0, 0, 0))) for name in NEEDED)
@@ -158,9 +158,10 @@ def graph() -> Iterator[Row]:
         return [each.data for each in dpipe.emissions(dpipe.open_cube(path), method=methods, period="month").values()]
 
     def from_command() -> list[da.Array]:
-        (plan,) = EstimatePlan(dpipe.open_cube(path), [], methods, AnalysisOptions("month"), with_hotspots=True).plans
+        request = EstimateRequest.of(method=methods, period="month")
+        (region,) = EstimateGraph(dpipe.open_cube(path), request, with_hotspots=True).regions
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            return [plan.totals, *MapStore(Location.of(folder), plan.maps).begin()]
+            return [region.totals, *MapStore(Location.of(folder), region.maps).begin()]
 
     for name, build in (("Python", from_python), ("the command line", from_command)):
         seconds, tasks = timed(partial(_tasks, build), time.perf_counter)

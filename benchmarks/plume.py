@@ -13,7 +13,7 @@ import dpipe
 from benchmarks.inputs import DATA
 from benchmarks.measure import Row, timed
 from dpipe.kernels.plume import heading
-from dpipe.point_sources.detection import RADIUS
+from dpipe.plumes.detection import RADIUS
 
 PEER = ("ddeq==1.1", "xarray==2025.1.2", "pandas<3")  # ddeq 1.1 fails with the latest xarray
 MATIMBA, LIFETIME = (27.610556, -23.668333), 4  # as ddeq places it, and hours

@@ -6,6 +6,7 @@ project, release = "dpipe", dpipe.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst"]
 html_theme, html_show_copyright = "furo", False
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors, default_role, smartquotes = 3, "literal", False
 autodoc_typehints, numpydoc_show_class_members = "none", False
 PAGES = (

@@ -9,14 +9,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dpipe.analysis.api import budget, divergence, emissions, enhancement, flux
-    from dpipe.analysis.scenes import estimate_diffusivity, scene_emission
-    from dpipe.cube.ingest.api import ingest, refresh
-    from dpipe.cube.reader import open_cube
+    from dpipe.api.cube import ingest, open_cube, refresh
+    from dpipe.api.estimate import budget, estimate, hotspots, plot_map
+    from dpipe.api.fields import divergence, emissions, enhancement, flux
+    from dpipe.api.plumes import estimate_diffusivity, plume, scene_emission
     from dpipe.errors import DpipeWarning, InputError
-    from dpipe.point_sources.api import plume
-    from dpipe.report.api import estimate, hotspots
-    from dpipe.report.figures import plot_map
 
 __all__ = [
     "DpipeWarning",
@@ -39,14 +36,11 @@ __all__ = [
 
 # Names load on first use, so that `dpipe --help` imports nothing heavy.
 _HOMES = {
-    "analysis.api": ("budget", "divergence", "emissions", "enhancement", "flux"),
-    "analysis.scenes": ("estimate_diffusivity", "scene_emission"),
-    "cube.ingest.api": ("ingest", "refresh"),
-    "cube.reader": ("open_cube",),
+    "api.cube": ("ingest", "open_cube", "refresh"),
+    "api.estimate": ("budget", "estimate", "hotspots", "plot_map"),
+    "api.fields": ("divergence", "emissions", "enhancement", "flux"),
+    "api.plumes": ("estimate_diffusivity", "plume", "scene_emission"),
     "errors": ("DpipeWarning", "InputError"),
-    "point_sources.api": ("plume",),
-    "report.api": ("estimate", "hotspots"),
-    "report.figures": ("plot_map",),
 }
 
 

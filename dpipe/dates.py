@@ -77,3 +77,6 @@ class DateRange:
 
     def overlaps(self, other: "DateRange") -> bool:
         return self.first <= other.last and other.first <= self.last
+
+
+ALWAYS = DateRange()

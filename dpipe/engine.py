@@ -7,15 +7,14 @@ import platform
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import dask
-from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
@@ -23,8 +22,10 @@ from distributed import Client, Future, futures_of
 from threadpoolctl import ThreadpoolController
 
 from dpipe.errors import warn
+from dpipe.internals import active_client, local_progress, unfinished_tasks
 
 GLIBC = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+_blas_lock, _blas_limits, _thread_pools = threading.Lock(), list[Any](), cache(ThreadpoolController)
 Items = TypeVar("Items", range, list)
 Watcher = Callable[[str, int, int], None]  # label, tasks done, tasks in all
 
@@ -52,21 +53,15 @@ def tell(message: str) -> None:
     (current.tell if (current := hooks.get()) else warn)(message)
 
 
-def client() -> Client | None:
-    """The distributed client that would run a graph now."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
-
-
 def threads() -> int:
     """How many tasks can run at once, on the cluster or else on this machine."""
-    current = client()
+    current = active_client()
     return max(sum(current.nthreads().values()), 1) if current else CPU_COUNT
 
 
 def start(label: str, collections: Sequence[Any], priority: int = 0) -> list[Any]:
     """Compute the collections as one graph, and leave the results where they are made. A cluster is not waited for."""
-    if client():
+    if active_client():
         return list(dask.persist(*collections, priority=priority))
     current = hooks.get() if label else None
     with Callback(posttask=partial(_show_local, label, current.show)) if current else nullcontext():
@@ -75,7 +70,7 @@ def start(label: str, collections: Sequence[Any], priority: int = 0) -> list[Any
 
 def gather(label: str, started: Sequence[Any]) -> list[Any]:
     """The values of collections that have been started. No label, no display."""
-    if (cluster := client()) and label and (current := hooks.get()) and (futures := futures_of(started)):
+    if (cluster := active_client()) and label and (current := hooks.get()) and (futures := futures_of(started)):
         _show_cluster(label, current.show, cluster, futures)
     return list(dask.compute(*started))
 
@@ -88,7 +83,7 @@ def compute(label: str, collections: Sequence[Any]) -> list[Any]:
 def task(function: Callable[..., Any], *inputs: Any, **constants: Any) -> Delayed:
     """A call on other tasks' results. dask neither searches nor hashes the constants."""
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(partial(function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
+    return dask.delayed(partial(run_task, function, **constants), name=f"call-{key}")(*inputs, dask_key_name=key)
 
 
 def batched(items: Items, size: int) -> list[Items]:
@@ -118,31 +113,20 @@ class ConnectionLimit:
         return made
 
 
-class _OneBlasThread:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """For a task of small matrices. dask has the cores, and BLAS's own threads would only spin beside it.
 
-    The limit is the whole process's, so the last task to leave lifts it.
+    The limit is the whole process's, so the first task's is kept until the last task leaves.
     """
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.tasks = 0
-        self.limit = ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.tasks:
-                self.limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self.tasks += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.tasks -= 1
-            if not self.tasks:
-                self.limit.close()
-
-
-one_blas_thread, _thread_pools = _OneBlasThread(), cache(ThreadpoolController)
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            if (limit := _blas_limits.pop()) not in _blas_limits:
+                limit.restore_original_limits()
 
 
 def _done(_: object) -> None:
@@ -150,8 +134,7 @@ def _done(_: object) -> None:
 
 
 def _show_local(label: str, show: Watcher, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-    total = sum(len(state[stage]) for stage in ("ready", "waiting", "running", "finished"))
-    show(label, len(state["finished"]), total)
+    show(label, *local_progress(state))
 
 
 def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Future]) -> None:
@@ -161,7 +144,7 @@ def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Futu
     pause = 0.01
     while not all(future.done() for future in futures) and not any(future.status == "error" for future in futures):
         began = time.monotonic()
-        left = cluster.run_on_scheduler(_unfinished, keys)
+        left = cluster.run_on_scheduler(unfinished_tasks, keys)
         total = max(total, left)
         show(label, total - max(left, 1), total)
         pause = max(min(2 * pause, 0.3), 10 * (time.monotonic() - began))  # asking takes the scheduler's time
@@ -171,23 +154,13 @@ def _show_cluster(label: str, show: Watcher, cluster: Client, futures: list[Futu
     show(label, total, total)
 
 
-def _unfinished(keys: list[Any], dask_scheduler: Any) -> int:
-    """How many tasks must still run before these are done."""
-    found = set()
-    stack = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
-    while stack:
-        if (each := stack.pop()) not in found and each.state != "memory":
-            found.add(each)
-            stack += each.waiting_on or ()
-    return len(found)
-
-
 def release_freed_memory() -> None:
     """After a long task. Otherwise the gaps between the arrays that it leaves add up over a long record."""
     if GLIBC:
         GLIBC.malloc_trim(0)
 
 
+@cache
 def _reuse_freed_memory() -> None:
     """dask has its workers hand freed memory straight back, and faulting it in again takes a third of their time."""
     if GLIBC and os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536":
@@ -196,4 +169,7 @@ def _reuse_freed_memory() -> None:
         GLIBC.mallopt(mmap_threshold, 1 << 25)
 
 
-_reuse_freed_memory()  # a worker imports this module with its first task
+def run_task(function: Callable[..., Any], /, *inputs: Any, **named: Any) -> Any:
+    """Call a function as one of dpipe's tasks, the first of which tunes its worker's allocator."""
+    _reuse_freed_memory()
+    return function(*inputs, **named)

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, SupportsFloat
 
 SIMULATED = "These data are simulated."
 # A command in backquotes, or else a flag with any of its choices that follows it.
@@ -41,6 +42,10 @@ def on_the_command_line() -> Iterator[None]:
         _commands.pop()
 
 
+def is_command() -> bool:
+    return bool(_commands)
+
+
 def in_callers_words(message: str) -> str:
     """Messages are written with flags, such as --min-qa. In Python they name the argument, `min_qa`."""
 
@@ -48,7 +53,21 @@ def in_callers_words(message: str) -> str:
         value = f'="{found["choice"]}"' if found["choice"] else ""
         return f"`{found['flag'].replace('-', '_')}{value}`" if found["flag"] else found[0]
 
-    return message if _commands else _FLAG.sub(argument, message)
+    return message if is_command() else _FLAG.sub(argument, message)
+
+
+def expect(kind: Any, wanted: str, **arguments: object) -> None:
+    """Refuse an argument that is not of a `kind`, by its name. `wanted` is that kind in words."""
+    for name, value in arguments.items():
+        if not isinstance(value, kind):
+            raise TypeError(f"`{name}` takes {wanted}, not {type(value).__name__}.")
+
+
+def expect_numbers(settings: Any) -> None:
+    """The same for each field of a dataclass that should hold a number."""
+    kinds = {int: SupportsFloat, float: SupportsFloat, float | None: SupportsFloat | None}
+    for name, kind in type(settings).__annotations__.items():
+        expect(kinds.get(kind, object), "a number", **{name: vars(settings)[name]})
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
@@ -80,6 +99,7 @@ def choose(what: str, name: str, choices: Collection[str]) -> str:
 
 def choose_each(what: str, names: str | Iterable[str], choices: Collection[str]) -> list[str]:
     """The choices that are named, in a list or with commas between them, once each."""
+    expect(Iterable, "text or a list of it", **{what: names})
     words = [word for name in ([names] if isinstance(names, str) else names) for word in str(name).split(",")]
     return list(dict.fromkeys(choose(what, word, choices) for word in words))
 

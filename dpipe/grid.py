@@ -104,6 +104,11 @@ class Grid:
         return self.ny, self.nx
 
     @property
+    def span(self) -> float:
+        """Degrees along its longer side."""
+        return max(self.nx * self.dlon, self.ny * self.dlat)
+
+    @property
     def periodic(self) -> bool:
         return abs(self.nx * self.dlon - 360) < 0.01 * self.dlon
 
@@ -160,6 +165,13 @@ class Grid:
         return rows, range(parts[0].start, parts[-1].stop) if parts else range(0)
 
 
+def western_end(lon: np.ndarray) -> float:
+    """Of some longitudes in any order, the one that follows their widest gap."""
+    ordered = np.unique(lon)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    return float(ordered[np.argmax(gaps > 0.99 * gaps.max())])
+
+
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """(place, 3) from the Earth's centre, for degrees east and north. Distances between them know no antimeridian."""
     lon, lat = np.radians(lon), np.radians(lat)
@@ -176,9 +188,7 @@ def area_from_equator(lat: np.ndarray) -> np.ndarray:
 
 def cf_coordinates(grid: Grid, first_days: np.ndarray, end_days: np.ndarray) -> dict[str, Any]:
     """Coordinates and bounds for an xarray Dataset. Each time starts on one day and ends as another begins."""
-    starts, ends = (
-        np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]") for days in (first_days, end_days)
-    )
+    starts, ends = np.array([first_days, end_days]).astype("datetime64[D]").astype("datetime64[ns]")
     axes = {
         "time": (starts, starts, ends),
         "lat": (grid.lat, grid.lat_edges[:-1], grid.lat_edges[1:]),

@@ -12,11 +12,11 @@ import dask
 import numpy as np
 import pandas as pd
 
-from dpipe.analysis.estimate import EstimatePlan, Tables
-from dpipe.analysis.options import AnalysisOptions
 from dpipe.dates import DAY, parse_day
 from dpipe.grid import METRES_PER_DEGREE, Grid
+from dpipe.results.estimate import EstimateGraph, Tables
 from dpipe.simulate.scene import Scene
+from dpipe.workflows.estimate import EstimateRequest
 
 METHODS = ("robust", "e2", "e1", "gradient")
 
@@ -41,9 +41,8 @@ class WithSource(Scene):
     def estimate(self, methods: tuple[str, ...]) -> Tables:
         with warnings.catch_warnings(), dask.config.set(scheduler="sync"):
             warnings.simplefilter("ignore")
-            return EstimatePlan(self.cube(), [self.basin], methods, AnalysisOptions(), with_hotspots=True).compute(
-                with_trends=True
-            )
+            request = EstimateRequest.of(regions=[self.basin], method=methods)
+            return EstimateGraph(self.cube(), request, with_hotspots=True).compute(with_trends=True)
 
     def near(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows in the source's cell or one beside it."""

@@ -17,8 +17,8 @@ import shapely
 import dpipe
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
 from dpipe.kernels.plume import heading
-from dpipe.point_sources.measure import measure
-from dpipe.point_sources.overpass import REACH, Overpass, on_plane
+from dpipe.plumes.measure import measure
+from dpipe.plumes.overpass import REACH, Overpass, on_plane
 from dpipe.sources.files.opening import opened_orbit
 from dpipe.sources.files.search import find_files
 from dpipe.sources.orbits.pixels import Pixels, read_pixels

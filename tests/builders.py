@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 import dpipe
-from dpipe.analysis.cells import scratch, tiles
-from dpipe.analysis.daily import domain, robust
+from dpipe.analysis import days as daily
+from dpipe.analysis.chunks import bands, fits, scratch
+from dpipe.results.estimate import EstimateGraph
+from dpipe.workflows.estimate import EstimateRequest
 
 BOX = "10,40,12,42"
 SUBCOLUMN = 28_000.0  # mol m-2 in each of 12 layers
@@ -186,12 +188,17 @@ def noisy_cube(days=40, ny=14, nx=17, west=10.0, south=40.0, step=0.2, seen=0.8,
     )
 
 
+def estimate_graph(cube, regions, method, *, with_hotspots=False, **arguments):
+    request = EstimateRequest.of(regions=regions, method=method, **arguments)
+    return EstimateGraph(cube, request, with_hotspots=with_hotspots)
+
+
 def cut_small(monkeypatch, rows):
-    """Make the analysis take as many bands as it can, in tiles of so many rows, with all that waits on disk."""
-    monkeypatch.setattr(tiles, "TASK_CELLS", 1)
-    monkeypatch.setattr(tiles, "TILE_CELLS", 1)
-    monkeypatch.setattr(tiles, "TILE_HALOS", 0)
-    monkeypatch.setattr(tiles, "LEAST_ROWS", rows)
-    monkeypatch.setattr(domain, "CELLS_PER_FIT", 1)
-    monkeypatch.setattr(robust, "SQUARE_DAYS", 1000)
+    """Make the analysis take as many bands as it can, in strips of so many rows, with all that waits on disk."""
+    monkeypatch.setattr(bands, "TASK_CELLS", 1)
+    monkeypatch.setattr(bands, "STRIP_CELLS", 1)
+    monkeypatch.setattr(bands, "STRIP_HALOS", 0)
+    monkeypatch.setattr(bands, "LEAST_ROWS", rows)
+    monkeypatch.setattr(daily, "CELLS_PER_FIT", 1)
+    monkeypatch.setattr(fits, "SQUARE_DAYS", 1000)
     monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)

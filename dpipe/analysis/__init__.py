@@ -1,1 +1,1 @@
-"""Lazy graphs from a cube to maps, budgets and hotspots."""
+"""The lazy graph from a cube to its maps. The science is in `methods/`, and the plumbing in `chunks/`."""

@@ -1,45 +1,66 @@
 """One region's whole graph.
 
-    observed cells ─ map_overlap(sum_by_block) ─ halos ─ rechunk to periods ─ stencils ─ maps, and zones' totals
+    observed cells ─ fits ─ daily quantities, summed by block ─ rechunk to periods ─ means ─ operators ─ maps, totals
 
 Every method, period and zone shares it, so the cube is read once, and each stage has a task for each chunk.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
-from dpipe.analysis.cells import tiles
-from dpipe.analysis.cells.observations import Observations, observed_cells
-from dpipe.analysis.cells.sparse import Sparse
-from dpipe.analysis.cells.tiles import bands_of, boxed, over_bands, rechunked, sizes, tiles_of, time_chunks_of
-from dpipe.analysis.daily import gradient, robust
-from dpipe.analysis.daily.days import Quantity, flux, sum_by_block, wind_and_surface
-from dpipe.analysis.daily.domain import Domain
-from dpipe.analysis.maps import VARIANCE, WHOLE, TileMeans, kg_per_mole, sigma_of, smoothed
-from dpipe.analysis.methods import PRESSURE, Method
-from dpipe.analysis.options import QUANTILES, AnalysisOptions
-from dpipe.analysis.tables import totals
-from dpipe.analysis.tables.budgets import Zones
-from dpipe.analysis.tables.totals import Totals
-from dpipe.grid import Grid
-from dpipe.kernels.physics import moles_per_area
+from dpipe.analysis import maps
+from dpipe.analysis.cells import Cells
+from dpipe.analysis.chunks import bands as cutting
+from dpipe.analysis.chunks import fits
+from dpipe.analysis.chunks.bands import OBJECTS, bands_of, boxed, chunk_ranges, over_bands, rechunked, sizes, strips_of
+from dpipe.analysis.chunks.sparse import Extent, Part, Sparse
+from dpipe.analysis.days import BandDays, Days, PeriodFit, Quantity, RunningFit, name_of
+from dpipe.analysis.domain import Domain
+from dpipe.analysis.means import Replicated, StripMeans
+from dpipe.analysis.methods.background import enhancement, flux
+from dpipe.analysis.methods.method import Method
+from dpipe.analysis.observations import Observations, observed_cells
+from dpipe.analysis.options import QUANTILES
+from dpipe.analysis.periods import BLOCKS
+from dpipe.grid import cf_coordinates
 from dpipe.kernels.stencils import BRIDGE, Operator
+from dpipe.regions.region import Region
+
+
+class Summary(Protocol):
+    """What is added up over a region's zones while its strips pass through the graph. `zones` are those of one band."""
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        """The daily quantities whose means it needs."""
+
+    def halo(self, of_operators: int) -> int:
+        """The cells round a strip that it needs, given those that the methods' operators do."""
+
+    def of_days(self, days: Days, zones: Any) -> Mapping[str, Cells]:
+        """Tables that `of_strip` will find among the sums."""
+
+    def of_strip(
+        self, means: StripMeans, emissions: Mapping[str, Replicated], zones: Any, inventory: np.ndarray | None
+    ) -> xr.Dataset:
+        """Totals that add up over the strips."""
 
 
 @dataclass(frozen=True)
 class BandMaps:
-    """One chunk of the result: the maps of some periods in one band, and their sums over zones."""
+    """One chunk of the result: the maps of some periods in one band, and its totals."""
 
     maps: dict[str, np.ndarray]  # on (period, lat, lon)
-    totals: Totals | None
+    totals: xr.Dataset | None
 
     def __sizeof__(self) -> int:
-        return sum(each.nbytes for each in self.maps.values())
+        return sum(values.nbytes for values in self.maps.values())
 
 
 @dataclass(frozen=True)
@@ -48,96 +69,124 @@ class Analysis:
 
     domain: Domain
     methods: tuple[Method, ...]
-    with_tables: bool = False
-    with_hotspots: bool = False  # and with the other maps that a report draws
+    summary: Summary | None = None
+    for_report: bool = False  # then it also makes the other maps that a report draws
 
     @property
-    def quantities(self) -> dict[Quantity, int]:
-        """Each daily quantity that is needed, and how many of its terms go through a stencil."""
-        terms: dict[Quantity, int] = {flux: 0} | ({wind_and_surface: 0} if self.with_tables else {})
+    def quantities(self) -> dict[Quantity, tuple[str, ...]]:
+        """Each daily quantity that is needed, and those of its terms that go through an operator."""
+        summarised = self.summary.quantities if self.summary else ()
+        terms: dict[Quantity, tuple[str, ...]] = dict.fromkeys((flux, *summarised), ())
         for method in self.methods:
-            terms.setdefault(method.wind.quantity if self.with_tables else flux, 0)
-            for mean in method.means[: self.operator(method).inputs]:
-                terms[mean.quantity] = max(terms.get(mean.quantity, 0), mean.term + 1)
+            for term in self.operator(method).inputs:
+                quantity = method.means[term]
+                terms[quantity] = tuple(dict.fromkeys((*terms.get(quantity, ()), term)))
         return terms
 
     @property
+    def staged_fits(self) -> dict[str, RunningFit | PeriodFit]:
+        """The fits that take a stage of the graph."""
+        declared = (fit for method in self.methods for fit in method.fits)
+        return {name_of(fit): fit for fit in declared if isinstance(fit, RunningFit | PeriodFit)}
+
+    @property
     def daily_halo(self) -> int:
-        """The cells round a tile that the daily quantities look at."""
-        return max(method.halo(self.domain.options) for method in self.methods)
+        """The cells round a strip that the daily quantities look at."""
+        return max(method.daily_halo(self.domain.options) for method in self.methods)
 
     @property
     def map_halo(self) -> int:
-        """The cells round a tile that the maps and the tables look at."""
-        stencils = max(self.operator(method).halo + BRIDGE * method.bridges for method in self.methods)
-        return totals.halo(stencils, self.domain.options, self.with_hotspots) if self.with_tables else stencils
+        """The cells round a strip that the maps and the totals look at."""
+        operators = max(self.operator(method).halo + BRIDGE * method.bridges for method in self.methods)
+        return self.summary.halo(operators) if self.summary else operators
 
     def operator(self, method: Method) -> Operator:
-        return method.operator(self.domain.options, self.domain.grid.dx, self.domain.grid.dy)
+        return method.operator(self.domain.options, self.domain.grid)
 
     def graph(
-        self, observations: Observations, zones: Zones | None = None, inventory: np.ndarray | None = None
-    ) -> da.Array:
-        """The lazy result, with a `BandMaps` in each chunk of (period, lat, lon). `inventory` is in kg m-2 s-1."""
-        domain, grid, periods, quantities = self.domain, self.domain.grid, self.domain.periods, self.quantities
-        kg_per_mole(domain.gas, domain.options)  # refuses options that do not suit the gas
-        is_robust, is_gradient = robust.weighted_flux in quantities, gradient.east_face in quantities
-        fit_reach = robust.reach_of(domain) + self.map_halo if is_robust else 0
+        self, observations: Observations, region: Region | None, inventory: np.ndarray | None = None,
+        zones_on: Callable[[Sequence[range]], da.Array] | None = None,
+    ) -> tuple[xr.Dataset, da.Array]:  # fmt: skip
+        """The lazy maps, and the summary's lazy totals as one Dataset for each run of periods.
 
-        groups = tiles.groups_of(len(periods), grid)
+        `inventory` is in kg m-2 s-1 on the grid. `zones_on` gives the zones in each of some bands.
+        """
+        domain, grid, periods, options = self.domain, self.domain.grid, self.domain.periods, self.domain.options
+        options.kg_per_mole(domain.gas)  # refuses options that do not suit the gas
+        by_period = [name for name, fit in self.staged_fits.items() if isinstance(fit, PeriodFit)]
+        fit_reach = fits.reach_of(domain) + self.map_halo if by_period else 0
+        groups = cutting.groups_of(len(periods), grid)
         runs = [range(periods.days(group[0]).start, periods.days(group[-1]).stop) for group in groups]
         map_bands = bands_of(grid, runs, max(self.map_halo, fit_reach))
+        is_fitted = any(method.fits for method in self.methods)
+        cells, bands, reach = cells_of(observations, domain, self.daily_halo, self.map_halo, is_fitted=is_fitted)
 
-        cells, bands, reach = cells_of(
-            observations, domain, self.daily_halo, self.map_halo, is_fitted=is_robust or is_gradient
-        )
         daily, mapping = {"cells": cells}, {}
-        if is_gradient:
-            daily["surface"] = gradient.surface_of(cells, bands, domain, self.daily_halo, reach)
-        if is_robust:
-            mapping["fits"] = robust.fits_of(cells, domain, runs, map_bands)
-            daily["robust"] = rechunked(mapping["fits"], tiles.chunk_ranges(cells.chunks[0]), [range(grid.ny)])
-        if zones:
-            daily["zones"], mapping["zones"] = zones.on(bands), zones.on(map_bands)
+        for name, fit in self.staged_fits.items():
+            if isinstance(fit, PeriodFit):
+                mapping[name] = fits.period_fits(fit, cells, domain, runs, map_bands)
+                daily[name] = rechunked(mapping[name], chunk_ranges(cells.chunks[0]), [range(grid.ny)])
+            else:
+                daily[name] = fits.running_sums(fit, cells, domain, self.daily_halo, reach)
+        if zones_on:
+            daily["zones"], mapping["zones"] = zones_on(bands), zones_on(map_bands)
         if inventory is not None:
             mapping["inventory"] = da.from_array(inventory[None], (1, *sizes(map_bands), -1))
 
-        adding = partial(sum_by_block, domain=domain, quantities=quantities, halo=self.daily_halo)
-        sums = over_bands(adding, bands, daily, {"cells": reach}, cells.chunks)
-        sums = rechunked(tiles.with_margin(sums, self.map_halo), runs, map_bands)
+        sums = over_bands(self.sum_by_block, bands, daily, {"cells": reach}, cells.chunks)
+        sums = rechunked(cutting.with_margin(sums, self.map_halo), runs, map_bands)
         chunks = (*sizes(groups, map_bands), (grid.nx,))
-        return over_bands(self.map_band, map_bands, {"sums": sums} | mapping, {"fits": fit_reach}, chunks)
+        halos = dict.fromkeys(by_period, fit_reach)
+        mapped = over_bands(self.map_band, map_bands, {"sums": sums} | mapping, halos, chunks)
+
+        described = maps.described_variables(observations, self.methods, options, self.for_report)
+        described |= {} if inventory is None else {"inventory": maps.INVENTORY}
+        variables = {name: (maps.DIMS, _variable_of(mapped, name), attrs) for name, attrs in described.items()}
+        coordinates = cf_coordinates(grid, periods.starts, periods.ends)
+        totals = mapped.map_blocks(lambda chunk: boxed(chunk.totals), chunks=(1, 1, 1), meta=OBJECTS, token="totals")
+        totals = totals.sum(axis=1, keepdims=True) if len(map_bands) > 1 else totals
+        return xr.Dataset(variables, coordinates, maps.global_attributes(observations, region, options)), totals
+
+    def sum_by_block(self, band: range, cells: Sparse, zones: Any = None, **fitted: Sparse) -> Sparse:
+        """One task of the first half: each daily quantity's sums in each cell and block, for some days of one band.
+
+        A row is dated by its block's first day. A quantity that goes through no operator is summed by period alone.
+        """
+        domain, span, quantities = self.domain, cells.extent.days, self.quantities
+        known: Any = {fit: fits.terms_on(span, fit, fitted[name], domain) for name, fit in self.staged_fits.items()}
+        band_days = BandDays(domain, span, band, self.daily_halo, cells.observed, known)
+        blocks = domain.periods.block[span.start : span.stop]
+        parts = []
+        for strip in strips_of(band, domain.grid, band_days.halo):
+            days, extent = Days(band_days, strip), Extent(span, strip.rows, strip.cols)
+            for quantity, terms in quantities.items():
+                spans = blocks if terms else blocks // BLOCKS
+                _, firsts, group = np.unique(spans, return_index=True, return_inverse=True)
+                table = fits.summed(quantity(days), group, strip, squared=terms)
+                table["day"] = (firsts + span.start).astype(np.int32)[table["day"]]
+                parts.append(Part.of(name_of(quantity), extent, table))
+            if self.summary:
+                tables = self.summary.of_days(days, zones.item())
+                parts += [Part.of(name, extent, table) for name, table in tables.items()]
+        return Sparse(cells.extent._replace(rows=band), parts)
 
     def map_band(
-        self, band: range, sums: Sparse, fits: Sparse | None = None, zones: Any = None, inventory: Any = None
+        self, band: range, sums: Sparse, zones: Any = None, inventory: Any = None, **fitted: Sparse
     ) -> BandMaps:
-        """One task of the second half: from a band's sums to its maps and totals, a tile at a time."""
-        domain = self.domain
-        halo = self.map_halo
-        quantities = self.quantities
-        maps = []
-        found = []
-        for tile in tiles_of(band, domain.grid, halo):
-            means = TileMeans(domain, sums, tile, halo, quantities, fits)
-            layers = [means.emission(method) for method in self.methods]
-            own = dict[str, np.ndarray]()
-            for method, each in zip(self.methods, layers):
-                views = {"emission": each} | ({"smoothed": smoothed(each[:, :VARIANCE])} if self.with_hotspots else {})
-                for view, own_layers in views.items():
-                    name = f"{view}_{method.name}"
-                    own |= {name: own_layers[:, WHOLE], f"{name}_sigma": sigma_of(own_layers)}
-            own |= {"enhancement": means.flux[:, 3], "days": means.flux[:, 0].astype(np.int32)}
-            if self.with_hotspots:
-                own["enhancement_ppb"] = means.flux[:, 3] / moles_per_area(np.ones(1), means.plain(PRESSURE, 1)[:, 1])
-            maps.append({name: means.trimmed(each).copy() for name, each in own.items()})
-            prior = None if inventory is None else inventory[0, tile.rows.start - band.start :][: len(tile.rows)]
+        """One task of the second half: from a band's sums to its maps and totals, a strip at a time."""
+        halo, quantities = self.map_halo, self.quantities
+        strips, totals = [], []
+        for strip in strips_of(band, self.domain.grid, halo):
+            means = StripMeans(self.domain, strip, halo, quantities, sums, fitted)
+            emissions = {method.name: means.emission(method) for method in self.methods}
+            strips.append(own := maps.strip_maps(means, emissions, self.for_report))
+            prior = None if inventory is None else inventory[0, strip.rows.start - band.start :][: len(strip.rows)]
             if prior is not None:
-                maps[-1]["inventory"] = np.broadcast_to(prior, maps[-1]["days"].shape)
-            if self.with_tables:
-                pairs = list(zip(self.methods, layers))
-                found.append(totals.of_tile(means, pairs, zones.item().on(tile), prior, self.with_hotspots))
-        joined = {name: np.concatenate([each[name] for each in maps], axis=1) for name in maps[0]}
-        return BandMaps(joined, sum(found[1:], found[0]) if found else None)
+                own["inventory"] = np.broadcast_to(prior, own["days"].shape)
+            if self.summary:
+                totals.append(self.summary.of_strip(means, emissions, zones.item(), prior))
+        joined = {name: np.concatenate([own[name] for own in strips], axis=1) for name in strips[0]}
+        return BandMaps(joined, sum(totals[1:], totals[0]) if totals else None)
 
 
 def cells_of(
@@ -146,38 +195,38 @@ def cells_of(
     """The observed cells, their bands, and how many rows round a band its halo and its windows' fits can reach."""
     has_windows = is_fitted or domain.options.background in QUANTILES
     reach = halo + (2 * domain.windows.spacing + 1) * has_windows
-    time_chunks = time_chunks_of(observations.arrays["value"].chunks[0], domain.grid)
+    time_chunks = cutting.time_chunks_of(observations.arrays["value"].chunks[0], domain.grid)
     bands = bands_of(domain.grid, time_chunks, max(reach, map_halo))
-    return (
-        observed_cells(observations.arrays, observations.stored, time_chunks, bands, is_fitted or len(bands) > 1),
-        bands,
-        reach,
-    )
+    cells = observed_cells(observations.arrays, observations.stored, time_chunks, bands, is_fitted or len(bands) > 1)
+    return cells, bands, reach
 
 
-def variable_of(mapped: da.Array, name: str) -> da.Array:
-    """One of the maps in the graph's result, as a dask array on (period, lat, lon)."""
+def daily_enhancement(observations: Observations, domain: Domain) -> da.Array:
+    """Lazily, each day's column above its background in mol m-2, on (time, lat, lon)."""
+    cells, bands, reach = cells_of(observations, domain, halo=0)
+    sparse = over_bands(partial(_enhancement, domain=domain), bands, {"cells": cells}, {"cells": reach}, cells.chunks)
+    rows = [strip.rows for band in bands for strip in strips_of(band, domain.grid, halo=0)]
+    return rechunked(sparse, chunk_ranges(cells.chunks[0]), rows).map_blocks(_dense, meta=np.empty((0, 0, 0)))
+
+
+def _enhancement(band: range, cells: Sparse, domain: Domain) -> Sparse:
+    span, parts = cells.extent.days, []
+    band_days = BandDays(domain, span, band, 0, cells.observed)
+    for days in (Days(band_days, strip) for strip in strips_of(band, domain.grid, halo=0)):
+        table = {axis: days.observed[axis] for axis in ("row", "col")} | {"day": days.observed["day"] + span.start}
+        extent = Extent(span, days.strip.rows, days.strip.cols)
+        parts.append(Part.of("enhancement", extent, table | {"value": enhancement(days)}))
+    return Sparse(cells.extent._replace(rows=band), parts)
+
+
+def _dense(chunk: Sparse) -> np.ndarray:
+    field = np.full(chunk.shape, np.nan)
+    days, rows, _ = chunk.extent
+    for table in chunk.tables("enhancement", rows):
+        field[table["day"] - days.start, table["row"] - rows.start, table["col"]] = table["value"]
+    return field
+
+
+def _variable_of(mapped: da.Array, name: str) -> da.Array:
     meta = np.empty((0, 0, 0), np.int32 if name == "days" else float)
-    return mapped.map_blocks(partial(_variable, name), meta=meta, token=name)
-
-
-def totals_of(mapped: da.Array, analysis: Analysis) -> da.Array:
-    """One `Totals` for each chunk of periods, added up over the bands."""
-    ones = tuple((1,) * count for count in mapped.numblocks)
-    added = mapped.map_blocks(_totals, chunks=ones, meta=tiles.OBJECTS)
-    added = added.sum(axis=1, keepdims=True) if mapped.numblocks[1] > 1 else added
-    return added.map_blocks(
-        partial(_finished, analysis.domain.grid, analysis.methods, analysis.domain.options), meta=tiles.OBJECTS
-    )
-
-
-def _variable(name: str, chunk: BandMaps) -> np.ndarray:
-    return chunk.maps[name]
-
-
-def _totals(chunk: BandMaps) -> np.ndarray:
-    return boxed(chunk.totals)
-
-
-def _finished(grid: Grid, methods: Sequence[Method], options: AnalysisOptions, chunk: np.ndarray) -> np.ndarray:
-    return boxed(chunk.item().with_hotspots_chosen(grid, methods, options))
+    return mapped.map_blocks(lambda chunk: chunk.maps[name], meta=meta, token=name)

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 from dpipe.analysis.periods import PERIODS
 from dpipe.dates import DateLike, DateRange
-from dpipe.errors import InputError, choose
+from dpipe.errors import InputError, choose, expect_numbers
+from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.kernels.stencils import STENCILS, Stencil
 
 QUANTILES = {"low": 0.25, "all": None}  # through which each background is fitted
 BACKGROUNDS = (*QUANTILES, "none")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AnalysisOptions:
     """The choices of one analysis. `dpipe.emissions` documents each."""
 
@@ -32,6 +33,7 @@ class AnalysisOptions:
         object.__setattr__(self, "period", choose("period", self.period, PERIODS))
         object.__setattr__(self, "background", choose("background", self.background, BACKGROUNDS))
         DateRange.parse(self.start, self.end)
+        expect_numbers(self)
         if self.order not in STENCILS:
             raise InputError(f"--order is 2 or 4, not {self.order}.")
         for name, least in (("diffusion", 0), ("min_wind", 0), ("min_days", 1), ("lifetime", 0.01), ("nox_ratio", 1)):
@@ -51,5 +53,13 @@ class AnalysisOptions:
 
     @property
     def decay(self) -> float:
-        """s-1."""
+        """The rate of chemical loss, in s-1."""
         return 1 / (3600 * self.lifetime) if self.lifetime else 0
+
+    def kg_per_mole(self, gas: str) -> float:
+        """What turns moles of the gas into the kg that are reported, with NOx as NO2. Refuses what does not suit it."""
+        if gas != "no2" and self.nox_ratio:
+            raise InputError(f"--nox-ratio is for NO2, and the cube holds {gas.upper()}.")
+        if gas in ("ch4", "co") and self.lifetime:
+            raise InputError(f"--lifetime is for short-lived gases such as NO2, and the cube holds {gas.upper()}.")
+        return MOLAR_MASS[gas] * (self.nox_ratio or 1)

@@ -32,14 +32,8 @@ class Periods:
         first = np.maximum(starts, days[0])
         lengths = np.minimum(ends, days[-1] + 1) - first
         number = np.searchsorted(ends, days, side="right")
-        return cls(
-            labels_of(starts, period),
-            starts,
-            ends,
-            first,
-            lengths,
-            number * BLOCKS + (days - first[number]) * BLOCKS // lengths[number],
-        )
+        block = (days - first[number]) * BLOCKS // lengths[number]
+        return cls(labels_of(starts, period), starts, ends, first, lengths, number * BLOCKS + block)
 
     def __len__(self) -> int:
         return len(self.labels)

@@ -17,7 +17,7 @@ from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import progress_bars, say
 from dpipe.dates import DAY
 from dpipe.errors import InputError, plural, reason
-from dpipe.storage import Location, options_for, without_secrets
+from dpipe.storage import without_secrets
 
 WORTH_A_CLUSTER = 15  # core-seconds of work; starting one takes a few
 CONNECT_SECONDS = 10
@@ -39,7 +39,7 @@ def computing(flags: RunFlags) -> Iterator[None]:
         def prepare(core_seconds: float) -> None:
             """A task that runs a graph of its own may call this too, and would hang if it started a cluster."""
             gains = core_seconds > WORTH_A_CLUSTER and CPU_COUNT > 1
-            if threading.get_ident() == own_thread and engine.client() is None and (flags.workers or gains):
+            if threading.get_ident() == own_thread and engine.active_client() is None and (flags.workers or gains):
                 _start(flags.workers or CPU_COUNT, stack)
 
         # A graph may hold a global inventory or detailed outlines, and dask's advice on that is no use to a user.
@@ -60,11 +60,8 @@ def local_cluster(workers: int, **options: Any) -> LocalCluster:
 
 def _start(workers: int, stack: ExitStack) -> None:
     """One worker needs no process of its own, and is spared loading everything again."""
-    cluster = stack.enter_context(
-        local_cluster(
-            workers, processes=workers > 1, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:8787"
-        )
-    )
+    on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:8787"}
+    cluster = stack.enter_context(local_cluster(workers, processes=workers > 1, **on_loopback))
     client = stack.enter_context(Client(cluster))
     say(f"Local cluster of {plural(workers, 'worker')}. Dashboard: {client.dashboard_link}")
 
@@ -97,7 +94,3 @@ def storage_options(flags: RunFlags) -> dict[str, Any]:
             parsed = value
         options[key.strip()] = value if key.endswith(("key", "secret", "password")) else parsed
     return options
-
-
-def located(place: str, role: str, flags: RunFlags) -> Location:
-    return Location.of(place, options_for(role, storage_options(flags)))

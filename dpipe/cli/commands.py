@@ -1,7 +1,5 @@
 """The commands. Each imports what it needs as it runs, which keeps `--help` quick."""
 
-from typing import Annotated
-
 from cyclopts import App, Parameter
 
 from dpipe.cli.flags import (
@@ -11,8 +9,8 @@ from dpipe.cli.flags import (
     PlumeFlags,
     Regions,
     RunFlags,
-    Several,
     SourceFlags,
+    StudyFlags,
     given,
 )
 
@@ -23,7 +21,7 @@ app = App(
     default_parameter=Parameter(negative=()),
 )
 _INGEST, _ESTIMATE, _DATES, _RUN = IngestFlags(), EstimateFlags(), DateFlags(), RunFlags()
-_SOURCES, _PLUME = SourceFlags(), PlumeFlags()
+_SOURCES, _PLUME, _STUDY = SourceFlags(), PlumeFlags(), StudyFlags()
 
 
 @app.command(sort_key=0)
@@ -171,7 +169,7 @@ def plume(
     out
         Folder or URL for plumes.csv and a figure of each detection.
     """
-    from dpipe.cli.plume import find_plumes
+    from dpipe.cli.pipeline import find_plumes
 
     return find_plumes(out, given(flags, sources, dates), run_flags)
 
@@ -221,21 +219,7 @@ def inspect(
 
 
 @app.command(sort_key=8)
-def study(
-    name: str,
-    /,
-    *,
-    out: str,
-    cube: str | None = None,
-    region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
-    zones: str | None = None,
-    background: str | None = None,
-    scenes: int | None = None,
-    scenario: Several = [],
-    emission: float | None = None,
-    weather: str | None = None,
-    run_flags: RunFlags = _RUN,
-) -> int:
+def study(name: str, /, *, out: str, flags: StudyFlags = _STUDY, run_flags: RunFlags = _RUN) -> int:
     """Redo an experiment of the paper, or validate the methods.
 
     plumes: how wind and diffusivity shape a plume (the paper's Fig. 1).
@@ -260,33 +244,7 @@ def study(
         One of the studies above.
     out
         Folder for the figures and NAME.csv.
-    cube
-        For basin and recovery, the cube.
-    region
-        For basin and recovery, the region.
-    zones
-        For basin, an outline file of sub-regions.
-    background
-        For basin, low (the default), all (the paper's) or none.
-    scenes
-        For validation, scenes in each ensemble. 80 by default. For recovery, weathers: 40.
-    scenario
-        For validation, run only these.
-    emission
-        For recovery, the Tg/yr to add. 3 by default.
-    weather
-        For recovery, whose wind statistics to copy: cube (the default) or simulator.
     """
     from dpipe.cli.studies import run_study
 
-    given = {
-        "cube": cube,
-        "region": region,
-        "zones": zones,
-        "background": background,
-        "emission": emission,
-        "weather": weather,
-        "scenes": scenes,
-        "scenario": scenario or None,
-    }
-    return run_study(name, out, {key: value for key, value in given.items() if value is not None}, run_flags)
+    return run_study(name, out, given(flags), run_flags)

@@ -10,7 +10,7 @@ from dpipe.errors import InputError
 from dpipe.text import read_toml
 
 INGEST, ESTIMATE, PLUME, SHARED = (
-    {each.name for group in groups for each in fields(group)}
+    {field.name for group in groups for field in fields(group)}
     for groups in ([IngestFlags], [EstimateFlags], [PlumeFlags], [DateFlags, RunFlags])
 )
 SHARED = SHARED - {"config"} | {"region"}
@@ -47,27 +47,21 @@ def _words(key: str, value: Any, path: Path) -> list[str]:
     if isinstance(value, dict):
         if key != "storage_option":
             raise InputError(f"{path}: {key} takes a value, not a table.")
-        nested = {
-            f"{role}.{name}": each
-            for role, table in value.items()
-            if isinstance(table, dict)
-            for name, each in table.items()
-        }
-        flat = {name: each for name, each in value.items() if not isinstance(each, dict)} | nested
-        return [f"{name}={each if isinstance(each, str) else json.dumps(each)}" for name, each in flat.items()]
+        flat = {name: option for name, option in value.items() if not isinstance(option, dict)}
+        for role in value.keys() - flat.keys():
+            flat |= {f"{role}.{name}": option for name, option in value[role].items()}
+        return [f"{name}={option if isinstance(option, str) else json.dumps(option)}" for name, option in flat.items()]
     if not isinstance(value, list):
         return [str(value).strip()]
-    if all(isinstance(each, int | float) for each in value):  # a box, or hours
+    if all(isinstance(item, int | float) for item in value):  # a box, or hours
         return [",".join(map(str, value))]
-    return [word for each in value for word in _words(key, each, path)]
+    return [word for item in value for word in _words(key, item, path)]
 
 
 def _beside(config: Path, word: str) -> str:
     """A relative input lies beside the config file if it is there, and else in the working folder."""
     first = Path(word.partition(":")[0]).parts[:1]
-    is_there = (
-        first
-        and "://" not in word
-        and (any(config.parent.glob(first[0])) if "*" in first[0] else (config.parent / first[0]).exists())
-    )
-    return str(config.parent / word) if is_there and word != "product" else word
+    if not first or "://" in word or word == "product":
+        return word
+    is_there = any(config.parent.glob(first[0])) if "*" in first[0] else (config.parent / first[0]).exists()
+    return str(config.parent / word) if is_there else word

@@ -8,14 +8,14 @@ import shapely
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dpipe import engine
+from dpipe import engine, plot_map
 from dpipe.cli.cluster import computing
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags
 from dpipe.cli.pipeline import Pipeline
 from dpipe.cli.terminal import show, show_table
 from dpipe.cube.store import CubeStore
 from dpipe.errors import InputError
-from dpipe.report.figures import plot_map, png
+from dpipe.report.figures import png
 from dpipe.report.folder import DEMO, TABLES, Draft, Folder
 from dpipe.simulate.files import scene_files
 from dpipe.simulate.scene import Scene
@@ -38,9 +38,8 @@ def run_demo(out: str, seed: int, days: int, run_flags: RunFlags) -> int:
         names = _simulate(scene, folder)
         orbits, winds = (_sources(root, kind, names) for kind in ("orbits", "era5"))
         status = pipeline.fill_cube(IngestFlags(orbits=orbits, winds=winds))
-        results = pipeline.estimate_command(EstimateFlags(method=["robust", "e2", "e1", "gradient"]), out).run(
-            partial(_draw, scene)
-        )
+        request, _ = pipeline.request(EstimateFlags(method=["robust", "e2", "e1", "gradient"]), out)
+        results = pipeline.write(request, folder, add=partial(_draw, scene))
 
     rows = [
         [row.method, row.tg_per_year, row.low, row.high, f"{row.tg_per_year / scene.emission:.0%}"]

@@ -109,6 +109,27 @@ class EstimateFlags:
     """Also write the maps as netcdf or geotiff, or figures as png or pdf. May be repeated."""
 
 
+@Parameter(name="*", group="Study")
+@dataclass(frozen=True)
+class StudyFlags:
+    cube: str | None = None
+    """For basin and recovery, the cube."""
+    region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """For basin and recovery, the region."""
+    zones: str | None = None
+    """For basin, an outline file of sub-regions."""
+    background: str | None = None
+    """For basin, low (the default), all (the paper's) or none."""
+    scenes: int | None = None
+    """For validation, scenes in each ensemble. 80 by default. For recovery, weathers: 40."""
+    scenario: Several = field(default_factory=list)
+    """For validation, run only these."""
+    emission: float | None = None
+    """For recovery, the Tg/yr to add. 3 by default."""
+    weather: str | None = None
+    """For recovery, whose wind statistics to copy: cube (the default) or simulator."""
+
+
 @Parameter(name="*", group="Dates")
 @dataclass(frozen=True)
 class DateFlags:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dpipe.cli.cluster import located
+from dpipe.cli.cluster import storage_options
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show
 from dpipe.cube.reader import open_at
@@ -17,6 +17,7 @@ from dpipe.sources.files.search import File, find_files
 from dpipe.sources.orbits.products import read_product_file
 from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.registry import ORBIT_READERS, WIND_READERS
+from dpipe.storage import located
 
 UNUSABLE = 3
 _OUTLINES = (*SHAPEFILE_SUFFIXES, ".geojson", ".json", ".gpkg", ".kml", ".kmz")
@@ -31,7 +32,7 @@ def inspect_files(
     table = read_product_file(Path(product)) if product else None
     gas = gas and choose("gas", gas, MOLAR_MASS)
     status = 0
-    for file in [file for place in places for file in find_files(located(place, "orbits", run_flags))]:
+    for file in [file for place in places for file in find_files(located("orbits", place, storage_options(run_flags)))]:
         try:
             lines = _cube(file) or describe(file, table, gas, variable)
         except InputError as error:
@@ -78,10 +79,10 @@ def _is_outline(file: File) -> bool:
 
 def _outline(path: Path) -> list[str]:
     features = read_features(path)
-    area = sum(Region("", each.shape).area() for each in features) / 1e6
+    area = sum(Region("", feature.shape).area() for feature in features) / 1e6
     return [
         f"Outline: {plural(len(features), 'feature')}, {area:,.0f} km² in all.",
         f"Names: {listing(names_of(features, path.stem), 40)}.",
-        f"Layers: {listing(dict.fromkeys(each.layer for each in features), 20)}.",
-        f"Fields: {listing(dict.fromkeys(key for each in features for key in each.fields), 20) or 'none'}.",
+        f"Layers: {listing(dict.fromkeys(feature.layer for feature in features), 20)}.",
+        f"Fields: {listing(dict.fromkeys(key for feature in features for key in feature.fields), 20) or 'none'}.",
     ]

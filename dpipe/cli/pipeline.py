@@ -1,27 +1,34 @@
-"""What `run`, `ingest`, `estimate` and `refresh` do."""
+"""What `run`, `ingest`, `estimate`, `refresh` and `plume` do and print. Each loads only the code that it needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import shapely
 
+import dpipe
 from dpipe.cli.cluster import computing, storage_options
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags, given
-from dpipe.cli.terminal import show
-from dpipe.cube.ingest import api
-from dpipe.cube.ingest.log import IngestReport, wind_traffic
-from dpipe.errors import plural
+from dpipe.cli.terminal import say, show, show_table
+from dpipe.cube.ingest.job import IngestReport, wind_traffic
+from dpipe.errors import choose, plural
+from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.regions.region import Region, parse_region
+from dpipe.report.folder import Draft, Folder
+from dpipe.storage import Location, located
 
-if TYPE_CHECKING:  # `ingest` is spared the seconds that the analysis and the report take to load
-    from dpipe.cli.estimate import EstimateCommand
+if TYPE_CHECKING:
+    from dpipe.results.estimate import Tables
+    from dpipe.workflows.estimate import EstimateRequest
 
 DONE, SKIPPED = 0, 3
+MOST_ROWS, MOST_STEPS, MOST_PLUMES = 60, 10, 30
+PLUME_RATES = ["kg_per_hour", "sigma", "csf_kg_per_hour", "upper_limit"]
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """The flags that those commands share. Each method returns an exit status."""
+    """The flags that the commands on a cube share. The method of each command's name returns its exit status."""
 
     cube: str
     regions: list[str]
@@ -30,13 +37,13 @@ class Pipeline:
     dry_run: bool = False
 
     def run(self, ingest: IngestFlags, estimate: EstimateFlags, out: str) -> int:
-        command = self.estimate_command(estimate, out)
+        request, folder = self.request(estimate, out)
         if ingest.gas:
-            command.check_gas(ingest.gas)
+            request.options.kg_per_mole(choose("gas", ingest.gas, MOLAR_MASS))  # refuses what does not suit the gas
         with computing(self.run_flags):
             status = self.fill_cube(ingest)
             if not self.dry_run:
-                command.show(command.run())
+                _show_estimate(self.write(request, folder), folder.location)
         return status
 
     def ingest(self, flags: IngestFlags) -> int:
@@ -44,37 +51,85 @@ class Pipeline:
             return self.fill_cube(flags)
 
     def estimate(self, flags: EstimateFlags, out: str) -> int:
-        command = self.estimate_command(flags, out)
+        request, folder = self.request(flags, out)
         with computing(self.run_flags):
-            command.show(command.run())
+            _show_estimate(self.write(request, folder), folder.location)
         return DONE
 
     def refresh(self, flags: EstimateFlags, out: str | None) -> int:
-        from dpipe.cli.estimate import EstimateCommand
-
-        command = EstimateCommand.renewing(self.cube, out, self.regions, flags, self.run_flags) if out else None
+        request, folder = self.request(flags, out, renewing=True) if out else (None, None)
         with computing(self.run_flags):
-            status = _show_ingest(api.refresh(self.cube, **self._arguments()), self.dry_run)
-            if command and not self.dry_run and not command.is_current():
-                command.show(command.run())
+            status = _show_ingest(dpipe.refresh(self.cube, **self._arguments()), self.dry_run)
+            if request and folder and not self.dry_run and not request.is_current(self._opened(), folder):
+                _show_estimate(self.write(request, folder), folder.location)
         return status
 
-    def estimate_command(self, flags: EstimateFlags, out: str) -> "EstimateCommand":
-        from dpipe.cli.estimate import EstimateCommand
+    def request(self, flags: EstimateFlags, out: str, *, renewing: bool = False) -> tuple["EstimateRequest", Folder]:
+        """An estimate's request and its folder, both checked, so that a fault is told before any orbit is read."""
+        from dpipe.workflows.estimate import EstimateRequest
 
-        return EstimateCommand(self.cube, out, self.regions, flags, self.dates, self.run_flags)
+        folder = Folder(located("out", out, storage_options(self.run_flags)))
+        if renewing:
+            request = EstimateRequest.renewing(folder, **given(flags, region=self.regions))
+        else:
+            request = EstimateRequest.of(**given(flags, self.dates, regions=self.regions))
+        request.check(folder)
+        return request, folder
+
+    def write(self, request: "EstimateRequest", folder: Folder, add: Callable[[Draft], None] | None = None) -> "Tables":
+        from dpipe.results.estimate import EstimateGraph
+
+        return request.write(EstimateGraph(self._opened(), request, with_hotspots=True), folder, add=add)
 
     def fill_cube(self, flags: IngestFlags) -> int:
         """Ingest, on whatever cluster is in use."""
-        regions = [parse_region(each) for each in self.regions]
+        regions = [parse_region(spec) for spec in self.regions]
         if len(regions) > 1:
-            boxes = [Region.from_box("", each.cube_box).shape for each in regions]
+            boxes = [Region.from_box("", region.cube_box).shape for region in regions]
             regions = [Region("", shapely.union_all(boxes), is_plain_box=True)]
         arguments = given(flags, region=regions and regions[0]) | self._arguments()
-        return _show_ingest(api.ingest(self.cube, **arguments), self.dry_run)
+        return _show_ingest(dpipe.ingest(self.cube, **arguments), self.dry_run)
+
+    def _opened(self) -> Any:
+        return dpipe.open_cube(self.cube, storage_options(self.run_flags))
 
     def _arguments(self) -> dict[str, Any]:
         return given(self.dates, dry_run=self.dry_run, storage_options=storage_options(self.run_flags))
+
+
+def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int:
+    """Run `dpipe.plume`, print its strongest rows, and return the exit status."""
+    options = storage_options(run_flags)
+    with computing(run_flags):
+        table = dpipe.plume(out=out, storage_options=options, **arguments)
+    columns = ["site", "time", *PLUME_RATES, "wind_speed", "flags"]
+    shown = table if len(table) <= MOST_PLUMES else table.sort_values("kg_per_hour", ascending=False).head(MOST_PLUMES)
+    shown = shown.assign(time=shown.time.dt.strftime("%Y-%m-%d %H:%M").fillna("-"))[columns]
+    rates = {name: [f"{rate:,.0f}".replace("nan", "-") for rate in shown[name]] for name in PLUME_RATES}
+    show_table(columns, shown.assign(**rates).values.tolist())
+    if len(table) > MOST_PLUMES:
+        show(f"and {plural(len(table) - MOST_PLUMES, 'more row')} in plumes.csv")
+    found = plural(int(table.kg_per_hour.notna().sum()), "detection")
+    show(f"{found} in {plural(len(table), 'row')}. The table and figures are in {located('out', out, options)}")
+    return SKIPPED if table.attrs["skipped"] else DONE
+
+
+def _show_estimate(results: "Tables", out: Location) -> None:
+    """Print the budget, any steps, and where the results are."""
+    from dpipe.analysis.maps import SIGMA_COVERS
+
+    table = results.budget.drop(columns=["sigma_propagated", "low_total", "high_total"])
+    if (table.zone == "").all():
+        table = table.drop(columns="zone")
+    show_table(list(table), table.head(MOST_ROWS).values.tolist())
+    if len(table) > MOST_ROWS:
+        show(f"and {plural(len(table) - MOST_ROWS, 'more row')} in budget.csv")
+    say(SIGMA_COVERS)
+    for step in results.trends[results.trends.step_date != ""].head(MOST_STEPS).itertuples():
+        what = f"hotspot at {step.lon:g},{step.lat:g}" if step.kind == "hotspot" else step.zone or step.region
+        before, after = (f"{float(f'{rate:.3g}'):,g}" for rate in (step.before, step.after))
+        show(f"Step on {step.step_date}: {what}, from {before} to {after} {step.units} ({step.method}).")
+    show(f"{plural(len(results.hotspots), 'hotspot')}. The report, tables and maps are in {out}")
 
 
 def _show_ingest(report: IngestReport, dry_run: bool) -> int:
@@ -87,8 +142,8 @@ def _show_ingest(report: IngestReport, dry_run: bool) -> int:
     elif report.days:
         kept = f"{plural(report.pixels, 'pixel')} kept and {plural(report.cells, 'cell')} filled"
         show(f"Read {read}: {kept} on {plural(len(report.days), 'day')}, {report.days[0]} to {report.days[-1]}.")
+    elif report.files:
+        show(f"Read {read}, and wrote no day.")
     else:
-        show(
-            f"Read {read}, and wrote no day." if report.files else "Nothing new: no orbit was read, and no day written."
-        )
+        show("Nothing new: no orbit was read, and no day written.")
     return SKIPPED if report.skipped or report.waiting else DONE

@@ -4,20 +4,26 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from dpipe.cli.cluster import computing, located
+from dpipe.cli.cluster import computing, storage_options
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show
-from dpipe.cube.repair import verify
-from dpipe.cube.status import status
+from dpipe.cube.entries import WHOLE
+from dpipe.cube.ledger import LOCKS, Ledger, shown
+from dpipe.cube.repair import DayPages, verify
+from dpipe.cube.store import CubeStore
+from dpipe.dates import date_runs, iso
 from dpipe.errors import listing, plural
 from dpipe.grid import Box
+from dpipe.sources.winds.sampling import is_provisional
+from dpipe.storage import Location, located
+from dpipe.storage.lock import current_writer
 
 DAMAGED = 3
 
 
 def show_status(cube: str, as_json: bool, with_verify: bool, run_flags: RunFlags) -> int:
     """Print a cube's status, and return the exit status."""
-    location = located(cube, "cube", run_flags)
+    location = located("cube", cube, storage_options(run_flags))
     faults = None
     if with_verify:
         with computing(run_flags):
@@ -27,26 +33,54 @@ def show_status(cube: str, as_json: bool, with_verify: bool, run_flags: RunFlags
     return DAMAGED if faults else 0
 
 
+def status(cube: Location) -> dict[str, Any]:
+    """What a cube holds by its ledger, as plain values for JSON."""
+    store = CubeStore.open(cube)
+    ledger = Ledger.read(cube, DayPages.read(store).whole(store))
+    grid, entries = store.settings.grid, shown(ledger.days)
+    whole = list(entries)
+    axis = range(whole[0], whole[-1] + 1) if whole else range(0)
+    unfinished = {iso(day): entry for day, entry in sorted(ledger.days.items()) if entry.state != WHOLE}
+    cells = sum(entry.cells["weight"] for entry in entries.values())
+    return {
+        "cube": str(cube),
+        "format": store.attributes["dpipe_format"],
+        "settings": json.loads(store.attributes["dpipe_settings"]),
+        "shape": {"time": len(axis), "lat": grid.ny, "lon": grid.nx},
+        "first": iso(whole[0]) if whole else None,
+        "last": iso(whole[-1]) if whole else None,
+        "days": len(whole),
+        "pixels": sum(entry.pixels for entry in entries.values()),
+        "cells": cells,
+        "daily_coverage": cells / (len(axis) * grid.ny * grid.nx) if whole else None,
+        "gaps": date_runs([day for day in set(axis).difference(whole) if iso(day) not in unfinished]),
+        "waiting": {date: day.reason or "its writing was not finished" for date, day in unfinished.items()},
+        "provisional_days": sum(is_provisional(entry.winds) for entry in entries.values()),
+        "skipped": dict(ledger.skipped),
+        "sources": {role: [saved.source for saved in getattr(ledger.sources, role)] for role in ("orbits", "winds")},
+        "writer": current_writer(cube / LOCKS),
+        "caveats": store.attributes["caveats"].splitlines(),
+    }
+
+
 def _lines(facts: dict[str, Any]) -> Iterator[str]:
     faults = facts["faults"]
     verified = [*faults, "Run `dpipe refresh` to mend it."] if faults else ["every chunk is sound"]
     settings, shape = facts["settings"], facts["shape"]
     product = settings["product"] if isinstance(settings["product"], str) else settings["product"]["name"]
     days = f"{facts['days']:,} with data, from {facts['first']} to {facts['last']}" if facts["days"] else "none yet"
+    provisional = f", ERA5T on {plural(facts['provisional_days'], 'day')}" if facts["provisional_days"] else ""
     lines = {
         "Cube": [f"{facts['cube']} (format {facts['format']})"],
         "Product": [f"{product}, {settings['variable']}, quality {settings['min_qa']:g} or more"],
         "Grid": [f"{Box(*settings['box'])} at {settings['resolution']:g}°, {shape['lat']} × {shape['lon']} cells"],
-        "Winds": [
-            settings["wind_height"]
-            + (f", ERA5T on {plural(facts['provisional_days'], 'day')}" if facts["provisional_days"] else "")
-        ],
+        "Winds": [settings["wind_height"] + provisional],
         "Days": [days],
         "Coverage": [f"{facts['daily_coverage'] or 0:.1%} of cells a day, from {plural(facts['pixels'], 'pixel')}"],
         "Gaps": [listing(sorted(facts["gaps"], key=lambda gap: " to " not in gap), 8) or "none"],
         "Waiting": [f"{date}: {why}" for date, why in facts["waiting"].items()] or ["none"],
         "Skipped": [f"{name}: {why}" for name, why in facts["skipped"].items()],
-        "Sources": [each for sources in facts["sources"].values() for each in sources],
+        "Sources": [source for sources in facts["sources"].values() for source in sources],
         "Caveats": facts["caveats"],
         "Writer": [facts["writer"]] if facts["writer"] else [],
         "Verified": [] if faults is None else verified,

@@ -3,14 +3,14 @@
 from importlib import import_module
 from typing import Any
 
-from dpipe import engine
-from dpipe.cli.cluster import computing, located, storage_options
+from dpipe import engine, open_cube
+from dpipe.cli.cluster import computing, storage_options
 from dpipe.cli.flags import RunFlags
 from dpipe.cli.terminal import show, show_table
-from dpipe.cube.reader import open_cube
 from dpipe.errors import InputError, choose, listing
 from dpipe.report.folder import Folder
-from dpipe.studies.output import Study
+from dpipe.storage import located
+from dpipe.studies import Study
 
 PAPER = ("plumes", "diffusion", "gaps", "diffusivity")
 FLAGS = {
@@ -34,14 +34,14 @@ def run_study(name: str, out: str, flags: dict[str, Any], run_flags: RunFlags) -
             raise InputError(f"The study '{name}' needs --cube and --region.")
         flags["cube"] = open_cube(flags["cube"], storage_options(run_flags))
     names = PAPER if name == "all" else (name,)
-    folder = Folder(located(out, "out", run_flags))
-    folder.check(f"{each}.csv" for each in names)
+    folder = Folder(located("out", out, storage_options(run_flags)))
+    folder.check(f"{study}.csv" for study in names)
     with computing(run_flags):
-        engine.expect_work(sum(CORE_SECONDS.get(each, 0) for each in names))
-        for each in names:
-            with folder.replacing(f"study {each}") as draft:
-                table = import_module(f"dpipe.studies.{each}").run(Study(draft), **flags)
-            show(f"\n{each}" + LABELS.get(each, " (simulated)"))
+        engine.expect_work(sum(CORE_SECONDS.get(study, 0) for study in names))
+        for study in names:
+            with folder.replacing(f"study {study}") as draft:
+                table = import_module(f"dpipe.studies.{study}").run(Study(draft), **flags)
+            show(f"\n{study}" + LABELS.get(study, " (simulated)"))
             show_table([str(column) for column in table], table.values.tolist())
     if table.iloc[:, 0].astype(str).str.startswith("published").any():
         show("Rates are in Tg/yr. Rows named published are the values of Roberts et al. (2023), not dpipe's.")

@@ -50,12 +50,8 @@ class ExpectedCounts:
 
     def only(self, time_chunks: Collection[int]) -> "ExpectedCounts":
         """With just the time chunks that one task reads."""
-        return replace(
-            self,
-            time_chunks={
-                time_chunk: self.time_chunks[time_chunk] for time_chunk in time_chunks if time_chunk in self.time_chunks
-            },
-        )
+        kept = {number: self.time_chunks[number] for number in time_chunks if number in self.time_chunks}
+        return replace(self, time_chunks=kept)
 
     def least(self, name: str, window: Window) -> np.ndarray:
         """The fewest cells that each day of a window should hold. The window lies within one shard."""
@@ -71,7 +67,7 @@ class ExpectedCounts:
     def check_block(self, name: str, window: Window, block: np.ndarray) -> None:
         """Raise if a dense block that was read from a window, of any number of shards, lacks data."""
         for part in self.store.split(window):
-            own = tuple(slice(each.start - whole.start, each.stop - whole.start) for each, whole in zip(part, window))
+            own = tuple(slice(span.start - whole.start, span.stop - whole.start) for span, whole in zip(part, window))
             self.check(name, part, np.isfinite(block[own]).sum(axis=(1, 2)))
 
     def check(self, name: str, window: Window, found: np.ndarray) -> None:
@@ -166,11 +162,8 @@ class CubeContents:
 def read_contents(label: str, store: CubeStore, days: Iterable[int]) -> CubeContents:
     """Read every shard that could hold these days. `label` is for the progress display."""
     time_chunks = sorted({store.time_chunk_of(day) for day in days if day in store.days})
-    tasks = [
-        engine.task(_contents_of, store=store, shard=shard)
-        for time_chunk in time_chunks
-        for shard in store.shards(time_chunk)
-    ]
+    shards = (shard for time_chunk in time_chunks for shard in store.shards(time_chunk))
+    tasks = [engine.task(_contents_of, store=store, shard=shard) for shard in shards]
     contents = CubeContents(defaultdict(CellCounts), [])
     for part in engine.compute(label, tasks):
         contents.damaged.extend(part.damaged)

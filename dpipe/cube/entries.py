@@ -158,7 +158,7 @@ def decode_orbit(_: str, table: Any) -> OrbitEntry:
     """The inverse of `encode_orbit`. Raises if the entry cannot be right."""
     filed = msgspec.convert(table, _SavedOrbit)
     visits = {parse_day(date): visit for date, visit in filed.visits.items()}
-    extents = tuple(each.extent for each in filed.files)
-    if any(each and each.pixels and not len(each.least) == len(each.most) == 3 for each in extents):
+    extents = tuple(file.extent for file in filed.files)
+    if any(extent and extent.pixels and not len(extent.least) == len(extent.most) == 3 for extent in extents):
         raise ValueError(extents)
     return OrbitEntry(tuple(map(decode_granule, table["files"])), visits, extents, frozenset(filed.replaced))

@@ -16,10 +16,13 @@ from typing import Any, Generic, TypeVar
 import msgspec
 
 from dpipe.cube import entries
-from dpipe.cube.entries import DayEntry, OrbitEntry
+from dpipe.cube.entries import WHOLE, DayEntry, OrbitEntry
 from dpipe.dates import DAY, DateRange, iso, parse_day
+from dpipe.inputs.listing import SavedSources
+from dpipe.inputs.request import InputSettings
+from dpipe.inputs.survey import Remembered, SavedSurvey
+from dpipe.sources import Survey
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.survey import Survey
 from dpipe.sources.winds.index import WindCoverage
 from dpipe.storage import Location
 from dpipe.storage.lock import Lock, locked
@@ -74,7 +77,7 @@ class PageFolder(Generic[T]):
     ) -> None:
         """The pages on which `entries` differ from `before`, and `also` these."""
         changed = [key for key in entries.keys() | before.keys() if entries.get(key) != before.get(key)]
-        names = {self.page_of(key, each[key]) for key in changed for each in (entries, before) if key in each}
+        names = {self.page_of(key, page[key]) for key in changed for page in (entries, before) if key in page}
         pages: dict[str, dict[str, Any]] = {name: {} for name in names.union(also)}
         if not pages:
             return
@@ -86,32 +89,6 @@ class PageFolder(Generic[T]):
 
 
 @dataclass(frozen=True)
-class SavedSurvey(Generic[T]):
-    """A file's survey, which holds for as long as the file's label is the same."""
-
-    label: str  # of the file at that time
-    survey: Survey[T]
-
-
-@dataclass(frozen=True)
-class SavedSource:
-    """One value of --orbits or --winds, with those of its storage options that are no secret."""
-
-    source: str
-    options: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class SavedSources:
-    """Where a refresh looks for files, and from which date."""
-
-    orbits: tuple[SavedSource, ...] = ()
-    winds: tuple[SavedSource, ...] = ()
-    start: str | None = None
-    collection: str | None = None  # if one was asked for
-
-
-@dataclass(frozen=True)
 class Ledger:
     """All that a cube remembers of its days, its orbits and their files."""
 
@@ -120,7 +97,7 @@ class Ledger:
     orbit_files: Mapping[str, SavedSurvey[Granule]] = field(default_factory=dict)  # by location, as are the next two
     wind_files: Mapping[str, SavedSurvey[WindCoverage]] = field(default_factory=dict)
     skipped: Mapping[str, str] = field(default_factory=dict)
-    sources: SavedSources = SavedSources()
+    sources: SavedSources = SavedSources()  # noqa: RUF009
     damaged: tuple[Location, ...] = ()  # pages that were passed over, other than those of days
 
     @classmethod
@@ -142,11 +119,23 @@ class Ledger:
             (cube / SOURCES).write(json.dumps(msgspec.to_builtins(self.sources), indent=1).encode())
         for name, folder in _PAGE_FOLDERS.items():
             folder.write(cube, getattr(self, name), getattr(before, name))
-        dated, dated_before = ({iso(day): entry for day, entry in each.days.items()} for each in (self, before))
+        dated, dated_before = ({iso(day): entry for day, entry in ledger.days.items()} for ledger in (self, before))
         replace(DAYS, encode=partial(entries.encode_day, version=version)).write(cube, dated, dated_before, months)
 
     def with_days(self, days: Mapping[int, DayEntry]) -> "Ledger":
         return replace(self, days={**self.days, **days})
+
+    def remembered(self, settings: InputSettings | None) -> Remembered:
+        """What a survey need not find out again. `settings` are the cube's, unless it is new."""
+        return Remembered(
+            settings=settings,
+            sources=self.sources,
+            orbit_files=self.orbit_files,
+            wind_files=self.wind_files,
+            collections={key: orbit.in_use.collection if orbit.visits else "" for key, orbit in self.orbits.items()},
+            files_in_use=frozenset(granule.file for orbit in self.orbits.values() for granule in orbit.granules),
+            unfinished_days=[day for day, entry in self.days.items() if entry.state != WHOLE],
+        )
 
     @cached_property
     def orbits_by_day(self) -> Mapping[int, frozenset[str]]:
@@ -217,7 +206,7 @@ def _decode_granules(_: str, table: Any) -> SavedSurvey[Granule]:
 
 def _decode_coverages(_: str, table: Any) -> SavedSurvey[WindCoverage]:
     known = msgspec.convert(table, SavedSurvey[WindCoverage])
-    if not all(each.runs and all(step > 0 for *_, step in each.runs) for each in known.survey.parts):
+    if not all(granule.runs and all(step > 0 for *_, step in granule.runs) for granule in known.survey.parts):
         raise ValueError(known.label)
     return known
 

@@ -1,7 +1,6 @@
 """A cube as a lazy Dataset that shows whole days only."""
 
 import itertools
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,38 +20,26 @@ from dpipe.cube.store import CopiedCube, CubeStore, Window
 from dpipe.dates import date_runs, iso
 from dpipe.errors import InputError, listing, plural
 from dpipe.grid import cf_coordinates
-from dpipe.public import public
 from dpipe.sources.orbits.granules import processor_in
-from dpipe.storage import Location, options_for
+from dpipe.storage import Location
 
 NOT_SHOWN = -1  # in place of the digest of a day that is not whole
 
 
-@public
-def open_cube(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open a cube, without reading its data.
-
-    Parameters
-    ----------
-    path : path or URL
-        A cube that `ingest` wrote, on any file system that fsspec knows.
-
-    Returns
-    -------
-    xarray.Dataset
-        Lazy, on (time, lat, lon): `xch4` in ppb or `column` in mol m-2, the wind `u` and `v` in m s-1, `dry_pressure`
-        in Pa, and what else the product has. Time runs from the first whole day to the last. Any other day is NaN.
-
-    Examples
-    --------
-    >>> dpipe.open_cube("dpipe-demo/cube.zarr").xch4.dims
-    ('time', 'lat', 'lon')
-    """
-    return open_at(Location.of(path, options_for("cube", storage_options)))
-
-
 def open_at(location: Location) -> xr.Dataset:
     """`open_cube`, for a place whose storage options are settled."""
+    cube = _opened(location)
+    cube.encoding["dpipe_origin"] = location, tokenize(cube)
+    return cube
+
+
+def origin_of(cube: xr.Dataset) -> Location | None:
+    """Where a Dataset was opened from, if nothing has been done to it since."""
+    location, token = cube.encoding.get("dpipe_origin", (None, None))
+    return location if location and token == tokenize(cube) else None
+
+
+def _opened(location: Location) -> xr.Dataset:
     try:
         store = CubeStore.open(location)
     except CopiedCube:
@@ -95,7 +82,7 @@ def open_at(location: Location) -> xr.Dataset:
 def _processors(days: Mapping[int, DayEntry]) -> str:
     """A line for each run of days from one version of the product's processor: its first date, and the version."""
     versions = ((day, processor_in(" ".join(max(days[day].orbits.values(), default=[])))) for day in sorted(days))
-    runs = itertools.groupby((each for each in versions if each[1]), key=lambda each: each[1])
+    runs = itertools.groupby((dated for dated in versions if dated[1]), key=lambda dated: dated[1])
     return "\n".join(f"{iso(next(run)[0])} {version}" for version, run in runs)
 
 
@@ -115,9 +102,8 @@ class Snapshot:
     def only(self, time: slice) -> "Snapshot":
         """The part of it that a task which reads these days has to carry."""
         first, last = (self.store.time_chunk_of(self.first + day) for day in (time.start, time.stop - 1))
-        return Snapshot(
-            self.expected.only(range(first, last + 1)), self.first + time.start, self.digests[time], self.revision
-        )
+        expected = self.expected.only(range(first, last + 1))
+        return Snapshot(expected, self.first + time.start, self.digests[time], self.revision)
 
     def dense(self, name: str, window: Window) -> np.ndarray:
         """A window of one variable as (day, row, column), checked against the ledger."""

@@ -64,9 +64,7 @@ def _inspected(store: CubeStore, ledger: Ledger) -> tuple[dict[int, DayEntry], l
         )
 
     states = {
-        day: replace(entry, state=DAMAGED, reason=causes[day])
-        if day in causes
-        else replace(entry, state=WHOLE, reason="")
+        day: replace(entry, state=DAMAGED if day in causes else WHOLE, reason=causes.get(day, ""))
         for day, entry in stored.items()
     }
     unlisted = [day for day in axis if day not in ledger.days and contents.days[day].cells.total()]
@@ -126,12 +124,8 @@ def rebuilt(store: CubeStore, ledger: Ledger, contents: CubeContents, days: Iter
         cells = contents.days[day].cells
         if not cells.total() and not orbits:
             continue
-        is_whole = (
-            day not in unreadable
-            and cells["weight"]
-            and cells[store.settings.quantity]
-            and cells["u"] == cells["v"] > 0
-        )
+        has_values = cells["weight"] and cells[store.settings.quantity]
+        is_whole = day not in unreadable and has_values and cells["u"] == cells["v"] > 0
         entry = DayEntry(
             WHOLE if is_whole else DAMAGED,
             {key: orbit.labels for key, orbit in orbits.items()},

@@ -9,10 +9,10 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore
 
-from dpipe.cube.settings import CubeSettings
 from dpipe.dates import DateRange, iso
 from dpipe.errors import SIMULATED
 from dpipe.grid import AXIS_ATTRIBUTES, Grid
+from dpipe.inputs.request import InputSettings
 
 FORMAT_VERSION = 2
 CHUNK = (32, 60, 60)  # days, rows, columns: the unit of reading
@@ -38,7 +38,7 @@ VARIABLES: dict[str, dict[str, Any]] = {
 }
 
 
-def root_document(settings: CubeSettings, days: DateRange) -> bytes:
+def root_document(settings: InputSettings, days: DateRange) -> bytes:
     """A new cube's `zarr.json`, which describes all its arrays. From then on the cube is read by that alone."""
     objects: dict[str, Any] = {}
     store, grid = MemoryStore(objects), settings.grid
@@ -90,7 +90,7 @@ def coordinates(grid: Grid, days: DateRange) -> dict[str, np.ndarray]:
     return {name: values for name, (values, _) in axes.items()} | bounds
 
 
-def _attributes(settings: CubeSettings) -> dict[str, Any]:
+def _attributes(settings: InputSettings) -> dict[str, Any]:
     credits = [settings.product_row.credit, settings.recipe.reader.credit if settings.recipe else ""]
     return {
         "Conventions": "CF-1.8",

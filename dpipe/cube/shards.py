@@ -62,12 +62,12 @@ def write_cells(store: CubeStore, name: str, shard: Window, pieces: Sequence[tup
 
     A chunk with no value is not stored, and nor is a shard.
     """
-    places, values = (np.concatenate(each, axis=-1) for each in zip(*pieces))
+    places, values = (np.concatenate(column, axis=-1) for column in zip(*pieces))
     layout = np.floor_divide(store.shard, store.chunk)
     known = np.isfinite(values)
     numbers, flat = chunk_places(places if known.all() else places[:, known], store.chunk, tuple(layout))
     order, starts = order_by(numbers, 0, math.prod(layout))
-    flat, values = (each[order] if len(order) else each for each in (flat, values[known]))
+    flat, values = (column[order] if len(order) else column for column in (flat, values[known]))
     buffer, index = np.full(math.prod(store.chunk), np.nan, "<f4"), np.full((len(starts) - 1, 2), ABSENT, "<u8")
     stored = bytearray()
     for number in np.flatnonzero(np.diff(starts)):

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import MemoryStore, StorePath
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
 
 from dpipe.cube import schema
 from dpipe.cube.ledger import UNREADABLE
-from dpipe.cube.settings import CubeSettings
 from dpipe.dates import DateRange, iso, parse_day
 from dpipe.errors import InputError, listing, reason
+from dpipe.inputs.request import InputSettings
+from dpipe.internals import zarr_array
 from dpipe.storage import Location
 
 ROOT = "zarr.json"
@@ -70,7 +72,7 @@ class CubeStore:
         raise InputError(f"There is no cube at {location}. Make one with `dpipe ingest`.")
 
     @classmethod
-    def draft(cls, location: Location, settings: CubeSettings, days: DateRange) -> "CubeStore":
+    def draft(cls, location: Location, settings: InputSettings, days: DateRange) -> "CubeStore":
         """A layout that can be written to, but that no reader sees until it is published."""
         return cls(location, schema.root_document(settings, days))
 
@@ -104,8 +106,8 @@ class CubeStore:
         return dict(json.loads(self.root)["consolidated_metadata"]["metadata"])
 
     @cached_property
-    def settings(self) -> CubeSettings:
-        return CubeSettings.from_json(self.attributes["dpipe_settings"])
+    def settings(self) -> InputSettings:
+        return InputSettings.from_json(self.attributes["dpipe_settings"])
 
     @property
     def version(self) -> int:
@@ -190,7 +192,7 @@ class CubeStore:
         """NaN where nothing is stored. `ExpectedCounts.check_block` tells that from cloud."""
         metadata = self.metadata[name]
         padded = [math.ceil(size / step) * step for size, step in zip(metadata["shape"], self.shard)]
-        array = zarr.Array.from_dict(StorePath(self.location.store(read_only=True), name), metadata | {"shape": padded})
+        array = zarr_array(self.location.store(read_only=True), name, metadata | {"shape": padded})
         try:
             return np.asarray(array[window])
         except FileNotFoundError:
@@ -207,7 +209,7 @@ class CubeStore:
             for name, values in schema.coordinates(self.settings.grid, self.days).items()
             for key, data in _encoded(self.metadata[name], values).items()
         }
-        objects |= {f"{name}/{ROOT}": json.dumps(each, indent=2).encode() for name, each in self.metadata.items()}
+        objects |= {f"{name}/{ROOT}": json.dumps(array, indent=2).encode() for name, array in self.metadata.items()}
         for key, data in (objects | {ROOT: self.root}).items():
             if (self.location / key).read() != data:
                 (self.location / key).write(data)
@@ -280,7 +282,7 @@ def _copied(location: Location) -> CopiedCube:
 
 def _encoded(metadata: Mapping[str, Any], values: np.ndarray) -> dict[str, bytes]:
     """The objects that Zarr would store for an array that holds just these values."""
-    objects: dict[str, Any] = {}
-    shaped: Any = {**metadata, "shape": values.shape}
-    zarr.Array(zarr.AsyncArray(shaped, StorePath(MemoryStore(objects)), {"write_empty_chunks": True}))[:] = values
-    return {key: value.to_bytes() for key, value in objects.items()}
+    document = json.dumps({**metadata, "shape": values.shape}).encode()
+    objects = {ROOT: default_buffer_prototype().buffer.from_bytes(document)}
+    zarr.open_array(MemoryStore(objects), config={"write_empty_chunks": True})[:] = values
+    return {key: buffer.to_bytes() for key, buffer in objects.items() if key != ROOT}

@@ -53,10 +53,10 @@ def change_in(series: Series) -> TrendAndStep | None:
     weights = np.bincount(bins, series.weights)
     if len(weights) < FEWEST_BINS:
         return None
-    days, rates = (np.bincount(bins, series.weights * each) / weights for each in (middles, series.rates))
+    days, rates = (np.bincount(bins, series.weights * values) / weights for values in (middles, series.rates))
     splits = np.arange(BINS_BESIDE_A_STEP, len(days) + 1 - BINS_BESIDE_A_STEP)
     candidates = np.column_stack([days / YEAR, np.arange(len(days))[:, None] >= splits])
-    plain, seasonal = (_beyond_steady(days, weights, each, rates, candidates) for each in (False, True))
+    plain, seasonal = (_beyond_steady(days, weights, seasonal, rates, candidates) for seasonal in (False, True))
     # A cycle that is not there would only make a step look like a trend, so it must earn its two terms (by the BIC).
     penalty = len(days) ** (2 / len(days))
     has_seasons = np.ptp(middles) >= WITH_SEASONS and _misfit(*seasonal) < _misfit(*plain) / penalty

@@ -7,6 +7,8 @@ A fit takes `cells` and `starts` as `members` gives them: window n holds the cel
 `cells[starts[n] : starts[n + 1]]`.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dpipe.kernels import inlined, kernel
@@ -14,7 +16,8 @@ from dpipe.kernels import inlined, kernel
 MIN_CELLS = 30  # fewer cannot fix a background
 MAX_BINS = 10
 CELLS_PER_BIN = 15
-SURFACE_SUMS = 7
+# The normal equations of a fit on altitude and albedo: the count, the weight, and the weighted sums of products.
+SURFACE_SUMS = ("count", "weight", "altitude²", "albedo²", "altitude×albedo", "altitude×value", "albedo×value")
 FLAT_PRESSURE = 50.0  # Pa of standard deviation, about 4 m of terrain: below this, no slope can be fitted
 
 
@@ -159,9 +162,9 @@ def surface_sums(
     value, altitude, albedo : (step) x in the gas's unit, z in m, and α.
     precision : (step) the weight w.
 
-    Returns (window, 7): the count, and the sums of w, wz², wα², wzα, wzx and wαx.
+    Returns (window, SURFACE_SUMS).
     """
-    sums = np.zeros((len(starts) - 1, SURFACE_SUMS))
+    sums = np.zeros((len(starts) - 1, len(SURFACE_SUMS)))
     for window in range(len(sums)):
         for cell in cells[starts[window] : starts[window + 1]]:
             x, z, a = value[cell], altitude[cell], albedo[cell]
@@ -183,30 +186,30 @@ def window_means(values: np.ndarray, cells: np.ndarray, starts: np.ndarray) -> n
 
 @kernel
 def median_levels(
-    value: np.ndarray, altitude: np.ndarray, albedo: np.ndarray, precision: np.ndarray, slopes: np.ndarray,
-    cells: np.ndarray, starts: np.ndarray,
+    value: np.ndarray, altitude: np.ndarray, albedo: np.ndarray, precision: np.ndarray, per_metre: np.ndarray,
+    per_albedo: np.ndarray, cells: np.ndarray, starts: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
     """(window): the weighted median of value − a × altitude − b × albedo, in the gas's unit.
 
     value, altitude, albedo, precision : (cell) the gas, m, the albedo, and the weight.
-    slopes : (window, 2) a and b, as `surface_slopes` gives them.
+    per_metre, per_albedo : (window) a and b, as `surface_slopes` gives them.
     """
     levels = np.full(len(starts) - 1, np.nan)
     for window in range(len(levels)):
         own = cells[starts[window] : starts[window + 1]]
-        if len(own) >= MIN_CELLS // 2 and not np.isnan(slopes[window, 0]):
-            rest = value[own] - slopes[window, 0] * altitude[own] - slopes[window, 1] * albedo[own]
+        if len(own) >= MIN_CELLS // 2 and not np.isnan(per_metre[window]):
+            rest = value[own] - per_metre[window] * altitude[own] - per_albedo[window] * albedo[own]
             levels[window] = _weighted_median(rest, precision[own])
     return levels
 
 
-def surface_slopes(sums: np.ndarray) -> np.ndarray:
-    """Least-squares slopes on altitude and on albedo, through zero, from `surface_sums` along the last axis."""
-    count, weight, zz, aa, za, zx, ax = np.moveaxis(sums, -1, 0)
+def surface_slopes(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The least-squares slopes `per_metre` of altitude and `per_albedo`, through zero, from the SURFACE_SUMS."""
+    count, weight, zz, aa, za, zx, ax = (sums[name] for name in SURFACE_SUMS)
     # A floor of 1 cm and 1e-5 of albedo for each pair gives a slope of zero where the surface is uniform.
     zz, aa = zz + weight * 1e-4, aa + weight * 1e-10
     determinant = np.where(count >= MIN_CELLS, zz * aa - za * za, np.nan)
-    return np.stack([zx * aa - ax * za, ax * zz - zx * za], axis=-1) / determinant[..., None]
+    return {"per_metre": (zx * aa - ax * za) / determinant, "per_albedo": (ax * zz - zx * za) / determinant}
 
 
 @kernel

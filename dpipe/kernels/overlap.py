@@ -212,7 +212,7 @@ def covered(starts: np.ndarray, ends: np.ndarray, shape: tuple[int, int]) -> np.
     row = y[within].astype(int)
     rise = (ends - starts)[within, 1]
     cell = row * (nx + 1) + x.astype(int)
-    whole, part = (np.bincount(cell, each, ny * (nx + 1)).reshape(ny, -1) for each in (rise, rise * (x % 1)))
+    whole, part = (np.bincount(cell, values, ny * (nx + 1)).reshape(ny, -1) for values in (rise, rise * (x % 1)))
     return np.cumsum(whole[:, :0:-1], axis=1)[:, ::-1] + part[:, :-1]
 
 

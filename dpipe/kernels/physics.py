@@ -15,7 +15,7 @@ HIGHEST_START = 500.0  # m: a profile whose lowest level is above this and above
 LONGEST_REACH = 250.0  # m by which the layer may pass the highest level
 
 
-def moles_per_area(mixing_ratio: np.ndarray, dry_pressure: np.ndarray | float) -> np.ndarray:
+def moles_per_area(mixing_ratio: np.ndarray | float, dry_pressure: np.ndarray | float) -> np.ndarray:
     """Column in mol m-2, from a mixing ratio in ppb and the dry surface pressure in Pa."""
     return np.multiply(mixing_ratio, dry_pressure, dtype=np.float64) * (1e-9 / (GRAVITY * DRY_AIR_MOLAR_MASS))
 

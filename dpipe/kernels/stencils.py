@@ -34,48 +34,47 @@ LEAST_SEEN = 1 / 3  # of the smoothing's weight round a hole. Beyond a straight 
 
 @dataclass(frozen=True)
 class Operator:
-    """A linear map from fields to one field: the sum of weight[row] × field[row + down, col + across]."""
+    """A linear map from named fields to one field: the sum of weight[row] × field[row + north, col + east]."""
 
-    fields: tuple[int, ...]
+    fields: tuple[str, ...]  # of each term
     offsets: tuple[tuple[int, int], ...]
     weights: np.ndarray  # (term, row)
 
     @classmethod
-    def of(cls, terms: list[tuple[int, int, int, np.ndarray]]) -> "Operator":
+    def of(cls, terms: list[tuple[str, int, int, np.ndarray]]) -> "Operator":
         """From (field, row offset, column offset, weight in each row). Terms on one neighbour are added up."""
-        merged: dict[tuple[int, int, int], np.ndarray] = {}
+        merged: dict[tuple[str, int, int], np.ndarray] = {}
         for field, dj, di, weight in terms:
             merged[field, dj, di] = merged.get((field, dj, di), 0) + weight
         return cls(tuple(key[0] for key in merged), tuple(key[1:] for key in merged), np.array(list(merged.values())))
 
     @property
-    def inputs(self) -> int:
-        """How many fields it takes."""
-        return max(self.fields) + 1
+    def inputs(self) -> list[str]:
+        return list(dict.fromkeys(self.fields))
 
     @property
     def halo(self) -> int:
         return int(np.abs(self.offsets).max())
 
-    def __call__(self, *fields: np.ndarray) -> np.ndarray:
-        shape = fields[0].shape
+    def __call__(self, **fields: np.ndarray) -> np.ndarray:
+        """Apply it to fields on (..., row, column). Any that it does not use are passed over."""
+        shape = fields[self.fields[0]].shape
         total = np.zeros(shape).reshape(-1, *shape[-2:])
-        for number, field in enumerate(fields):
-            own = np.flatnonzero(np.array(self.fields) == number)
-            if len(own):
-                stack = np.ascontiguousarray(field, np.float64).reshape(total.shape)
-                _add_terms(total, stack, np.array(self.offsets)[own], self.weights[own])
+        for name in self.inputs:
+            own = np.array(self.fields) == name
+            stack = np.ascontiguousarray(fields[name], np.float64).reshape(total.shape)
+            _add_terms(total, stack, np.array(self.offsets)[own], self.weights[own])
         return total.reshape(shape)
 
-    def variance(self, *variances: np.ndarray) -> np.ndarray:
+    def variance(self, **variances: np.ndarray) -> np.ndarray:
         """The variance of the result, were the errors in every field and cell independent."""
-        return Operator(self.fields, self.offsets, self.weights**2)(*variances)
+        return Operator(self.fields, self.offsets, self.weights**2)(**variances)
 
 
 def net_outflow(stencil: Stencil, dx: np.ndarray, dy: float, diffusivity: float = 0, decay: float = 0) -> Operator:
     """The operator ∇·F − K∇²C + kC, which gives mol m-2 s-1.
 
-    Its fields are (..., row, column): Fx and Fy in mol m-1 s-1, and C in mol m-2, which only K or k needs.
+    Its fields are F's parts `east` and `north` in mol m-1 s-1, and C as `enhancement` in mol m-2, if K or k needs it.
 
     dx, dy : (row) m between columns, and m between rows.
     diffusivity, decay : K in m² s-1, and k in s-1.
@@ -83,50 +82,38 @@ def net_outflow(stencil: Stencil, dx: np.ndarray, dy: float, diffusivity: float 
     halo, terms = stencil.halo, []
     for offset, weight in enumerate(stencil.first, -halo):
         if weight:
-            terms += [(0, 0, offset, weight / dx), (1, offset, 0, weight * _shifted(dx, offset) / (dx * dy))]
+            terms += [("east", 0, offset, weight / dx), ("north", offset, 0, weight * shifted(dx, offset) / (dx * dy))]
     if diffusivity:
-        widening = sum(weight * _shifted(dx, n) for n, weight in enumerate(stencil.first, -halo)) / dx  # −tan φ dφ
+        widening = sum(weight * shifted(dx, n) for n, weight in enumerate(stencil.first, -halo)) / dx  # −tan φ dφ
         for offset, first, second in zip(range(-halo, halo + 1), stencil.first, stencil.second):
-            along_y = (second + first * widening) / dy**2
-            terms += [(2, 0, offset, -diffusivity * second / dx**2), (2, offset, 0, -diffusivity * along_y)]
+            terms.append(("enhancement", 0, offset, -diffusivity * second / dx**2))
+            terms.append(("enhancement", offset, 0, -diffusivity * (second + first * widening) / dy**2))
     if decay:
-        terms.append((2, 0, 0, np.full(len(dx), decay)))
+        terms.append(("enhancement", 0, 0, np.full(len(dx), decay)))
     return Operator.of(terms)
 
 
-def face_average(dx: np.ndarray, dy: float, decay: float = 0) -> Operator:
-    """The operator (east + west) ÷ 2dx + (north + south) ÷ 2dy + kC, over a cell's faces, which gives mol m-2 s-1.
+def bridged(seen: np.ndarray, weights: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """A field x on (..., row, column) as Σ b w x ÷ Σ b w over 5 × 5 cells, for the BINOMIAL b and the `weights` w.
 
-    Its fields are (..., row, column): wind × the step in column across each cell's east and north faces, in
-    mol m-1 s-1, and C in mol m-2. `dx` (row) and `dy` are in m, and `decay` is k in s-1.
+    That fills holes up to two cells wide among the cells that were `seen`, and no more.
     """
-    north, south = ((dx + _shifted(dx, offset)) / (4 * dx * dy) for offset in (1, -1))
-    terms = [(0, 0, 0, 0.5 / dx), (0, 0, -1, 0.5 / dx), (1, 0, 0, north), (1, -1, 0, south)]
-    return Operator.of(terms + ([(2, 0, 0, np.full(len(dx), decay))] if decay else []))
+    total = _binomial(weights)
+    total[(total <= 0) | ~(seen | (_binomial(seen) > LEAST_SEEN))] = np.nan
+    return _binomial(np.where(weights > 0, weights * field, 0)) / total
 
 
-def unchanged(dx: np.ndarray) -> Operator:
-    """The operator that returns its one field as it is."""
-    return Operator.of([(0, 0, 0, np.ones(len(dx)))])
-
-
-def bridged(weights: np.ndarray, *fields: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Fields smoothed as Σ b w x ÷ Σ b w over 5 × 5 cells, for the BINOMIAL weights b, in their own units.
-
-    weights, fields : (period, layer, row, column) w and x. The first layer's weights tell which cells were seen.
-
-    That fills holes up to two cells wide, and no more.
-    """
-    seen, total = weights[:, :1] > 0, _smoothed(weights)
-    total[(total <= 0) | ~(seen | (_smoothed(seen.astype(float)) > LEAST_SEEN))] = np.nan
-    return tuple(_smoothed(np.where(weights > 0, weights * field, 0)) / total for field in fields)
+def smoothed(field: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """A field on (..., row, column), averaged over about one cell round each that is `known`."""
+    return np.where(known, bridged(known, known * 1.0, field), np.nan)
 
 
 def derivative(field: np.ndarray, weights: tuple[float, ...], axis: str, spacing: float) -> np.ndarray:
     """A stencil's weights along "x" or "y", divided by `spacing` (squared by the caller for a second derivative)."""
     rows = np.ones(field.shape[-2])
     steps = [(offset, weight) for offset, weight in enumerate(weights, -(len(weights) // 2)) if weight]
-    return Operator.of([(0, n * (axis == "y"), n * (axis == "x"), rows * w / spacing) for n, w in steps])(field)
+    terms = [("field", n * (axis == "y"), n * (axis == "x"), rows * weight / spacing) for n, weight in steps]
+    return Operator.of(terms)(field=field)
 
 
 def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, dx: float, dy: float) -> np.ndarray:
@@ -140,25 +127,30 @@ def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, dx: 
     return sine**2 * xx - 2 * sine * cosine * xy + cosine**2 * yy
 
 
+def _binomial(field: np.ndarray) -> np.ndarray:
+    """Smoothed by BINOMIAL along the last two axes, with zeros beyond the edges."""
+    return _binomial_layers(np.ascontiguousarray(field, np.float64).reshape(-1, *field.shape[-2:])).reshape(field.shape)
+
+
 @kernel
-def _smoothed(values: np.ndarray) -> np.ndarray:
-    """By BINOMIAL along the last two of four axes, with zeros beyond the edges."""
-    ny, nx = values.shape[2:]
+def _binomial_layers(values: np.ndarray) -> np.ndarray:
+    ny, nx = values.shape[1:]
     out, line = np.zeros(values.shape), np.empty(nx + 2 * BRIDGE)
-    for period, layer, j in np.ndindex(values.shape[:3]):
+    for layer, j in np.ndindex(values.shape[:2]):
         line[:] = 0
         for source in range(max(j - BRIDGE, 0), min(j + BRIDGE + 1, ny)):
-            weight, row, inner = BINOMIAL[source - j + BRIDGE], values[period, layer, source], line[BRIDGE:]
+            weight, row, inner = BINOMIAL[source - j + BRIDGE], values[layer, source], line[BRIDGE:]
             for i in range(nx):
                 inner[i] += weight * row[i]
         for step, weight in enumerate(BINOMIAL):
-            row, shifted = out[period, layer, j], line[step:]
+            row, moved = out[layer, j], line[step:]
             for i in range(nx):
-                row[i] += weight * shifted[i]
+                row[i] += weight * moved[i]
     return out
 
 
-def _shifted(rows: np.ndarray, offset: int) -> np.ndarray:
+def shifted(rows: np.ndarray, offset: int) -> np.ndarray:
+    """For each row, the value so many rows further north, or else the last that there is."""
     return rows[np.clip(np.arange(len(rows)) + offset, 0, len(rows) - 1)]
 
 

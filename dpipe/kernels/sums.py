@@ -10,6 +10,7 @@ from dpipe.kernels import kernel
 
 MIN_BLOCKS = 6  # with fewer, the jackknife's own error passes a third
 COUNT, WEIGHT, FIRST_TERM = 0, 1, 2
+MOMENTS = ["count", "x", "y", "xx", "yy", "xy"]  # the last axis of `moments`
 
 
 @kernel
@@ -69,46 +70,40 @@ def add_samples(
 
 
 @kernel
-def add_rows(
-    totals: np.ndarray, by_block: np.ndarray, period: np.ndarray, block: np.ndarray, cell: np.ndarray, table: np.ndarray
-) -> None:
+def add_rows(totals: np.ndarray, by_block: np.ndarray, block: np.ndarray, place: np.ndarray, table: np.ndarray) -> None:
     """Add a table of sums, in place, to those of whole periods and to those of their blocks.
 
-    totals : (period, cell, column) gets every column of the table.
-    by_block : (1 + term, period, block, cell) gets the weight, and the sums of the first few terms.
-    period, block, cell : (row) where each of the table's rows belongs.
+    totals : (place, column) gets every column of the table. A place is one cell in one period.
+    by_block : (column, block, place) gets the weight, and the sums of the first few terms.
+    block, place : (row) where each of the table's rows belongs.
     table : (row, column) as `add_samples` gives it.
     """
-    for n in range(len(cell)):
-        p, b, c = np.uint32(period[n]), np.uint32(block[n]), np.uint32(cell[n])
+    for n in range(len(place)):
+        b, p = np.uint32(block[n]), np.uint32(place[n])
         for column in range(table.shape[1]):
-            totals[p, c, column] += table[n, column]
+            totals[p, column] += table[n, column]
         for column in range(len(by_block)):
-            by_block[column, p, b, c] += table[n, WEIGHT + column]
+            by_block[column, b, p] += table[n, WEIGHT + column]
 
 
 @kernel
-def leave_one_out(weights: np.ndarray, sums: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The mean Σ S ÷ Σ W over all blocks, and (Σ S − S_b) ÷ (Σ W − W_b) without each block b in turn.
+def leave_one_out(weights: np.ndarray, sums: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean Σ S ÷ Σ W over all blocks as (place), and (Σ S − S_b) ÷ (Σ W − W_b) without each as (block, place).
 
-    weights, sums : (period, block, cell) W, and the weighted sums S in any unit.
-    wanted : (period, cell) false where the means are to be NaN.
-
-    Returns (period, 1 + block + 1, cell) in the unit of S ÷ W. The last layer is left for the caller to fill.
+    weights, sums : (block, place) W, and the weighted sums S in any unit.
+    wanted : (place) false where the means are to be NaN.
     """
-    periods, blocks, cells = sums.shape
-    means = np.empty((periods, blocks + 2, cells))
-    for p in range(periods):
-        weight, total = np.where(wanted[p], 0.0, np.nan), np.zeros(cells)
-        for b in range(blocks):
-            for c in range(cells):
-                weight[c] += weights[p, b, c]
-                total[c] += sums[p, b, c]
-        means[p, 0] = total / weight
-        for b in range(blocks):
-            for c in range(cells):
-                means[p, 1 + b, c] = (total[c] - sums[p, b, c]) / (weight[c] - weights[p, b, c])
-    return means
+    blocks, places = sums.shape
+    weight, total = np.where(wanted, 0.0, np.nan), np.zeros(places)
+    for b in range(blocks):
+        for p in range(places):
+            weight[p] += weights[b, p]
+            total[p] += sums[b, p]
+    replicates = np.empty((blocks, places))
+    for b in range(blocks):
+        for p in range(places):
+            replicates[b, p] = (total[p] - sums[b, p]) / (weight[p] - weights[b, p])
+    return total / weight, replicates
 
 
 @kernel
@@ -137,7 +132,7 @@ def moments(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """n, Σx, Σy, Σx², Σy² and Σxy along the last axis, over the cells that have both."""
     both = np.isfinite(x + y)
     x, y = np.where(both, x, 0), np.where(both, y, 0)
-    return np.stack([each.sum(axis=-1) for each in (both, x, y, x * x, y * y, x * y)], axis=-1)
+    return np.stack([term.sum(axis=-1) for term in (both, x, y, x * x, y * y, x * y)], axis=-1)
 
 
 def correlation(sums: np.ndarray) -> np.ndarray:

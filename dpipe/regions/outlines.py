@@ -56,21 +56,26 @@ def is_in_memory(spec: object) -> bool:
     return hasattr(spec, "__geo_interface__") or isinstance(spec, Mapping)
 
 
-@contextmanager
-def as_file(geometries: Any, name: str) -> Iterator[Path]:
-    """As GeoJSON in degrees, so that geometries in memory are checked and mended as a file's are."""
+def as_geojson(geometries: Any) -> str:
+    """In degrees."""
     if getattr(geometries, "crs", None) is not None and hasattr(geometries, "to_crs"):
         geometries = geometries.to_crs(4326)
-    text = json.dumps(getattr(geometries, "__geo_interface__", geometries), default=_plain)
+    return json.dumps(getattr(geometries, "__geo_interface__", geometries), default=plain_value)
+
+
+@contextmanager
+def as_file(geometries: Any, name: str) -> Iterator[Path]:
+    """So that geometries in memory are checked and mended as a file's are."""
     with tempfile.TemporaryDirectory() as scratch:
-        (path := Path(scratch, f"{name}.geojson")).write_text(text, encoding="utf-8")
+        (path := Path(scratch, f"{name}.geojson")).write_text(as_geojson(geometries), encoding="utf-8")
         try:
             yield path
         except InputError as error:
             raise InputError(str(error).replace(str(path), f"the {type(geometries).__name__}")) from None
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
+    """For JSON, which knows neither numpy nor dates."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
@@ -103,7 +108,7 @@ def _read(path: Path, *, as_points: bool) -> tuple[list[Feature], list[str]]:
         warnings.simplefilter("ignore")  # GDAL's remarks on rings and fields, which are repaired below
         try:
             files = _stage(path, Path(scratch), faults)
-            return [each for staged in files for each in _read_layers(staged, faults, as_points)], faults
+            return [feature for staged in files for feature in _read_layers(staged, faults, as_points)], faults
         except InputError as error:
             raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
         except Exception as error:  # GDAL, GEOS, PROJ and zipfile each have their own kinds
@@ -114,8 +119,8 @@ def _read(path: Path, *, as_points: bool) -> tuple[list[Feature], list[str]]:
 def _stage(path: Path, scratch: Path, faults: list[str]) -> list[Path]:
     """Files that GDAL can read. Whatever needs mending is mended in a copy, never in the user's folder."""
     if path.is_dir():
-        found = sorted(each for each in path.iterdir() if each.suffix.lower() == ".shp")
-        return [staged for each in found for staged in _stage(each, scratch, faults)]
+        found = sorted(entry for entry in path.iterdir() if entry.suffix.lower() == ".shp")
+        return [staged for feature in found for staged in _stage(feature, scratch, faults)]
     folder = Path(tempfile.mkdtemp(dir=scratch), path.stem.strip(".") or "outline")  # which names a lone layer
     folder.mkdir()
     with path.open("rb") as stream:
@@ -165,7 +170,7 @@ def _unpack(path: Path, folder: Path) -> list[Path]:
             raise InputError(f"it unpacks to more than the limit of {MAX_BYTES // 1_000_000} MB.")
         archive.extractall(folder)
     kinds = (".shp", ".gpkg", ".kml", ".geojson", ".json")
-    members = sorted(each for each in folder.rglob("[!.]*") if each.suffix.lower() in kinds and each.is_file())
+    members = sorted(entry for entry in folder.rglob("[!.]*") if entry.suffix.lower() in kinds and entry.is_file())
     return [member for member in members if not zipfile.is_zipfile(member)]
 
 
@@ -196,8 +201,8 @@ def _mend(node: Any) -> None:
     """Put a GeoJSON object's keys and rings as GDAL needs them."""
     if (kind := _type_of(node)) in _JSON_MEMBERS:
         inner = _member(node, _JSON_MEMBERS[kind])
-        for each in inner if isinstance(inner, list) else [] if inner is None else [inner]:
-            _mend(each)
+        for child in inner if isinstance(inner, list) else [] if inner is None else [inner]:
+            _mend(child)
     elif kind.endswith("Polygon"):
         parts = _member(node, "coordinates")
         parts = [[_closed(ring) for ring in part] for part in ([parts] if kind == "Polygon" else parts)]
@@ -281,16 +286,16 @@ def _in_degrees(shape: shapely.Geometry, to_degrees: Any) -> shapely.Geometry:
 
 def names_of(features: list[Feature], stem: str, field: str | None = None) -> list[str]:
     """By the field given, or else the one that best tells them apart. Those that share a name are numbered."""
-    keys = list(dict.fromkeys(key for each in features for key in each.fields))
+    keys = list(dict.fromkeys(key for feature in features for key in feature.fields))
 
     def merit(key: str) -> tuple[int, ...]:
-        values = {each.fields[key] for each in features if key in each.fields}
+        values = {feature.fields[key] for feature in features if key in feature.fields}
         tells_apart = 2 * len(values) > len(features)
         has_words = not all(map(_is_number, values))
         return tells_apart, has_words, key.casefold() == "name", "name" in key.casefold(), len(values)
 
     best = max(keys, key=merit, default="") if field is None else choose("zone field", field, keys)
-    names = [each.fields.get(best, stem) for each in features]
+    names = [feature.fields.get(best, stem) for feature in features]
     while (repeats := Counter(names)).total() > len(repeats):
         names = [name if repeats[name] == 1 else f"{name} {number}" for number, name in enumerate(names, 1)]
     return names
@@ -300,7 +305,7 @@ def picked(
     features: list[Feature], requested: str | None, path: Path, *, joins: bool = True
 ) -> tuple[str, list[Feature]]:
     """The features that LAYER, TEXT, FIELD=TEXT or LAYER:TEXT stands for, and a name for them."""
-    layers = list(dict.fromkeys(each.layer for each in features))
+    layers = list(dict.fromkeys(feature.layer for feature in features))
     if requested is None:
         if len(layers) > 1:
             warn(f"{path} has the layers {listing(layers)}, and all are used. To pick one, write {path}:{layers[0]}")
@@ -308,19 +313,19 @@ def picked(
 
     names = names_of(features, path.stem)
     # Of the numeric fields only the naming one counts, or "3" would also pick whatever has three wells.
-    labels = [{name, *each.texts} for name, each in zip(names, features)]
+    labels = [{name, *feature.texts} for name, feature in zip(names, features)]
     known = [*names, *sorted(set().union(*labels))]
     layer, _, rest = requested.partition(":")
-    in_layer = [each for each in features if each.layer.casefold() == layer.strip().casefold()]
+    in_layer = [feature for feature in features if feature.layer.casefold() == layer.strip().casefold()]
     key, equals, value = requested.partition("=")
     if requested.strip().casefold() not in {label.casefold() for label in known}:
         if in_layer:
             return picked(in_layer, rest, path, joins=joins) if rest else (in_layer[0].layer, in_layer)
         if equals:
             key = choose(
-                f"field of {path.name}:", key, list(dict.fromkeys(k for each in features for k in each.fields))
+                f"field of {path.name}:", key, list(dict.fromkeys(k for feature in features for k in feature.fields))
             )
-            labels = [{each.fields[key]} if key in each.fields else set() for each in features]
+            labels = [{feature.fields[key]} if key in feature.fields else set() for feature in features]
             requested = value
             known = sorted(set().union(*labels))
     choices = list(dict.fromkeys(known + layers * (len(layers) > 1 and not equals)))

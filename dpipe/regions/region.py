@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Real
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dpipe.errors import InputError, suggestion
+from dpipe.errors import InputError, expect, suggestion
 from dpipe.grid import Box, Grid, area_from_equator
 from dpipe.kernels.overlap import covered
 from dpipe.regions.outlines import Features, as_file, is_in_memory, names_of, picked, read_features
@@ -70,9 +70,8 @@ class Region:
         west, _, east, _ = self.shape.bounds
         for turn in (-360, 0, 360):
             if west + turn < grid.lon_edges[-1] and east + turn > grid.west:
-                starts, ends = (
-                    (each - (grid.west - turn, grid.south)) / (grid.dlon, grid.dlat) for each in self._edges
-                )
+                corner, cell = (grid.west - turn, grid.south), (grid.dlon, grid.dlat)
+                starts, ends = ((points - corner) / cell for points in self._edges)
                 shares += covered(starts, ends, grid.shape)
         return np.where(shares > 1e-9, np.minimum(shares, 1), 0)
 
@@ -96,17 +95,19 @@ class Region:
 
     def __getstate__(self) -> dict[str, Any]:
         """What is cached stays behind, so that tasks are small."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 RegionLike = Features | Sequence[float] | Region
 
 
-def parse_regions(specs: Any) -> list[Region]:
-    """A list of regions, from None, from one in any form that `parse_region` takes, or from several."""
+def listed_regions(specs: Any) -> list[Any]:
+    """A list for `parse_region`, from None, from one region in any form that it takes, or from several."""
     is_one = isinstance(specs, str | os.PathLike | Region) or is_in_memory(specs)
+    if not is_one:
+        expect(Iterable | None, "a region or a list of regions", regions=specs)
     listed = [] if specs is None else [specs] if is_one else list(specs)
-    return list(map(parse_region, [listed] if listed and isinstance(listed[0], Real) else listed))
+    return [listed] if listed and isinstance(listed[0], Real) else listed
 
 
 def parse_region(spec: Any) -> Region:
@@ -116,9 +117,10 @@ def parse_region(spec: Any) -> Region:
     if is_in_memory(spec):
         with as_file(spec, "region") as path:
             features = read_features(path)
-        shape = shapely.union_all([each.shape for each in features])
+        shape = shapely.union_all([feature.shape for feature in features])
         unnamed = "shape_" + "_".join(f"{edge:g}" for edge in shape.bounds)
         return Region(names_of(features, unnamed)[0] if len(features) == 1 and features[0].texts else unnamed, shape)
+    expect(os.PathLike | Iterable, "a name, a box, a path or a geometry", region=spec)
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(str(edge) for edge in spec)
     if not text.strip():
         raise InputError("The region is empty. Give a name, a box W,S,E,N, or an outline file.")
@@ -142,11 +144,12 @@ def read_zones(spec: Any, field: str | None = None) -> list[Region]:
     if is_in_memory(spec):
         with as_file(spec, "zone") as path:
             return read_zones(path, field)
+    expect(str | os.PathLike, "a path or a GeoDataFrame", zones=spec)
     if not os.fspath(spec).strip():
         raise InputError("--zones is empty. Give an outline file.")
     path, part = _split_feature(os.fspath(spec))
     _, features = picked(read_features(path), part, path, joins=False)
-    return [Region(name, each.shape) for name, each in zip(names_of(features, path.stem, field), features)]
+    return [Region(name, feature.shape) for name, feature in zip(names_of(features, path.stem, field), features)]
 
 
 def _split_feature(text: str) -> tuple[Path, str | None]:

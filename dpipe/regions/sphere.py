@@ -16,9 +16,8 @@ def polygons(shape: shapely.Geometry) -> list[shapely.Polygon]:
 
 def edges_of(shape: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The start and end of each edge, as (edge, 2), running with the inside on their left."""
-    points, ring = shapely.get_coordinates(
-        shapely.get_rings(shapely.orient_polygons(polygons(shape))), return_index=True
-    )
+    rings = shapely.get_rings(shapely.orient_polygons(polygons(shape)))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
     is_edge = ring[1:] == ring[:-1]
     return points[:-1][is_edge], points[1:][is_edge]
 

@@ -1,4 +1,4 @@
-"""Results as files: tables as CSV and GeoJSON, maps for GIS tools, and figures for papers."""
+"""Results as files: tables as CSV and GeoJSON, maps as Zarr and for GIS tools, and figures for papers."""
 
 import itertools
 import json
@@ -7,17 +7,22 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
+import zarr
+from zarr.storage import MemoryStore
 
 from dpipe.errors import choose_each
 from dpipe.grid import Grid
 from dpipe.report.figures import budget_chart, encoded, overview
 from dpipe.report.views import colour_limits, methods_in, periods_in
+from dpipe.storage import Location, StorageError
 
 
 def csv(table: pd.DataFrame) -> bytes:
@@ -104,19 +109,9 @@ def write_geotiff(path: Path, maps: xr.Dataset) -> None:
     (field,) = maps.data_vars.values()
     grid = Grid.from_centres(maps.lat.values, maps.lon.values)
     transform = rasterio.Affine(grid.dlon, 0, grid.west, 0, -grid.dlat, grid.box.north)
-    shape = {"width": grid.nx, "height": grid.ny, "count": len(field)}
-    plain = path.with_suffix(".plain")
-    with rasterio.open(
-        plain,
-        "w",
-        "GTiff",
-        **shape,
-        crs="EPSG:4326",
-        transform=transform,
-        dtype="float32",
-        nodata=np.nan,
-        interleave="band",
-    ) as file:
+    shape = {"width": grid.nx, "height": grid.ny, "count": len(field), "interleave": "band"}
+    values = {"crs": "EPSG:4326", "transform": transform, "dtype": "float32", "nodata": np.nan}
+    with rasterio.open(plain := path.with_suffix(".plain"), "w", "GTiff", **shape, **values) as file:
         for band, label in enumerate(periods_in(maps), 1):
             file.write(field[band - 1].values[::-1].astype(np.float32), band)
             file.set_band_description(band, str(label))
@@ -134,7 +129,44 @@ FORMATS = {
 }
 
 
-def parse_formats(names: str | Iterable[str]) -> list[Format]:
+def parse_formats(names: str | Iterable[str]) -> list[str]:
     """Zarr may be named, and is written anyway."""
     chosen = choose_each("format", names, ("zarr", *FORMATS))
-    return [each for name, each in FORMATS.items() if name in chosen]
+    return [name for name in FORMATS if name in chosen]
+
+
+class MapStore:
+    """A region's lazy maps, and the Zarr store into which the workers write them."""
+
+    def __init__(self, location: Location, maps: xr.Dataset) -> None:
+        self.location = location
+        self.maps = maps.chunk({dim: sizes[0] for dim, sizes in maps.chunksizes.items()}).assign_coords(maps.coords)
+
+    def begin(self) -> list[da.Array]:
+        """Lay out the store, and return arrays that write its chunks when computed."""
+        blank = {name: da.empty_like(variable.data) for name, variable in self.maps.items()}
+        objects: dict[str, Any] = {}
+        self.maps.copy(data=blank).to_zarr(MemoryStore(objects), compute=False, consolidated=True)
+        for key, value in objects.items():
+            (self.location / key).write(value.to_bytes(), durable=False)
+        write = partial(_write, self.location, list(map(str, self.maps)))
+        arrays = [variable.data for variable in self.maps.values()]
+        return [da.map_blocks(write, *arrays, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), bool), token="write")]
+
+
+def _write(location: Location, names: list[str], *blocks: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    """Store one chunk of each map."""
+    for name, block in zip(names, blocks):
+        try:
+            array = zarr.open_array(location.store(), path=name, zarr_format=3, mode="r+")
+        except FileNotFoundError:
+            raise StorageError(
+                f"A worker cannot see {location}. Every worker must reach the results' folder."
+            ) from None
+        array.set_block_selection(block_id, block)
+    return np.ones((1, 1, 1), bool)
+
+
+def open_maps(location: Location) -> xr.Dataset:
+    """Lazily, and without dask."""
+    return xr.open_zarr(location.store(read_only=True), chunks=None, decode_coords="all")

@@ -11,87 +11,21 @@ import shapely
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from dpipe.analysis.tables.checks import too_little_data
-from dpipe.errors import SIMULATED, InputError, choose
+from dpipe.analysis.methods import METHODS
+from dpipe.errors import SIMULATED, InputError
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
-from dpipe.public import public
 from dpipe.report.coasts import geography, outline_lines
-from dpipe.report.views import (
-    METHOD_COLOURS,
-    OF_EVERY_METHOD,
-    colour_limit,
-    methods_in,
-    periods_in,
-    view_values,
-    views_for,
-)
+from dpipe.report.views import colour_limit, methods_in, periods_in, view_values, views_for
+from dpipe.results.checks import too_little_data
 
 ColourLimits = tuple[float | None, float | None]
 PAGE_WIDTH = 7.2  # inches: two columns of a journal
 _LINES = {"states": ("0.45", 0.35), "borders": ("0.3", 0.55), "coasts": ("0.15", 0.6)}
-
-
-@public
-def plot_map(
-    maps: xr.Dataset,
-    method: str | None = None,
-    period: str | None = None,
-    ax: Axes | None = None,
-    *,
-    view: str = "raw",
-    vmin: float | None = None,
-    vmax: float | None = None,
-) -> Axes:
-    """Draw one map as the report does.
-
-    Parameters
-    ----------
-    maps : xarray.Dataset
-        What `emissions` returns, one of an `estimate`'s maps, or an opened `maps/REGION.zarr`.
-    method : str, optional
-        Whose map to draw. By default "robust" if the maps hold it, then "e2", and else the first. It may also be
-        "enhancement" or "days".
-    period : str, optional
-        A label such as "2021", "2021-DJF" or "2021-03". By default, the first.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default, a new figure.
-    view : str
-        "raw", "smoothed", "sigma", "enhancement" or "days". An `estimate`'s maps also give "significant", and with an
-        inventory "inventory" and "difference".
-    vmin : float, optional
-        The bottom of the colour scale, in the colour bar's units: kg km-2 h-1 for emission. By default −`vmax`, or zero
-        for what cannot be negative.
-    vmax : float, optional
-        Its top. By default, high enough that only the strongest few cells pass it.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-
-    Examples
-    --------
-    >>> maps = dpipe.emissions(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian", "robust")
-    >>> dpipe.plot_map(maps, view="smoothed", vmax=10).images[0].get_clim()
-    (-10.0, 10.0)
-    """
-    if not isinstance(maps, xr.Dataset) or "enhancement" not in maps:
-        raise InputError("plot_map draws the Dataset that dpipe.emissions returns, or an estimate's `maps[REGION]`.")
-    layers = [*methods_in(maps), "enhancement", "days"]
-    method = choose("method", method or layers[0], layers)
-    view = choose("view", method if method in OF_EVERY_METHOD else view, views_for(maps))
-    labels = periods_in(maps)
-    label = choose("period", period or labels[0], labels)
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(figsize=(7.5, 6), layout="constrained").subplots()
-    one = maps.isel(time=labels.index(label)) if "time" in maps.dims else maps
-    draw_map(ax, one, view, method, _title(maps, view if view in OF_EVERY_METHOD else method, label), (vmin, vmax))
-    return ax
 
 
 def draw_map(
@@ -108,7 +42,7 @@ def draw_map(
     if not bottom < top:  # matplotlib would swap them in silence
         raise InputError(f"`vmin` must be below `vmax`, and the colour scale would run from {bottom:g} to {top:g}.")
     image = axes.imshow(
-        values, style.colours, vmin=bottom, vmax=top, origin="lower", extent=extent, interpolation="none"
+        values, style.colours, Normalize(bottom, top), origin="lower", extent=extent, interpolation="none"
     )
     for kind, lines in geography(box).items():
         if kind == "states" and box.east - box.west > 100:
@@ -145,7 +79,7 @@ def overview(maps: xr.Dataset, method: str, period: int, limits: dict[str, float
     with mpl.rc_context({"font.size": 7.5, "axes.titlesize": 8}):
         height = rows * (min(shape, 2) * (PAGE_WIDTH / columns - 0.45) + 0.9) + 0.3
         figure = Figure(figsize=(PAGE_WIDTH, height), layout="constrained")
-        title = f"{maps.attrs['title']}: {_title(maps, method, _dated_periods(maps)[period])}{_if_simulated(maps)}"
+        title = f"{maps.attrs['title']}: {map_title(maps, method, _dated_periods(maps)[period])}{_if_simulated(maps)}"
         figure.suptitle(f"{title}. Grey: no value", parse_math=False)
         for number, (view, style) in enumerate(styles.items()):
             axes = figure.add_subplot(rows, columns, number + 1)
@@ -166,7 +100,7 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     is_thin = too_little_data(rows) != ""
     for number, method in enumerate(methods):
         own = rows.method == method
-        colour = METHOD_COLOURS[method]
+        colour = METHODS[method].colour
         x = np.arange(len(periods)) + 0.16 * (number - (len(methods) - 1) / 2)
         axes.vlines(x, rows.low[own], rows.high[own], colour)
         axes.plot(x, rows.tg_per_year.mask(is_thin)[own], "o", color=colour, markersize=4, label=method)
@@ -195,7 +129,7 @@ def png(figure: Figure) -> bytes:
     return encoded(figure, "png", 200)
 
 
-def _title(maps: xr.Dataset, what: str, period: str) -> str:
+def map_title(maps: xr.Dataset, what: str, period: str) -> str:
     return ", ".join([str(maps.attrs.get("region", "domain")), what] + ([period] if period != "all" else []))
 
 
@@ -222,7 +156,7 @@ def _scale_bar(axes: Axes, box: Box) -> None:
     west, south = box.west + 0.06 * (box.east - box.west), box.south + 0.05 * (box.north - box.south)
     km_per_degree = METRES_PER_DEGREE / 1000 * math.cos(math.radians(south))
     room = 0.3 * (box.east - box.west) * km_per_degree
-    km = max(each for n in (1, 2, 5) if (each := n * 10 ** math.floor(math.log10(room))) <= room)
+    km = max(length for n in (1, 2, 5) if (length := n * 10 ** math.floor(math.log10(room))) <= room)
     halo = [withStroke(linewidth=3, foreground="white")]
     axes.plot([west, west + km / km_per_degree], [south, south], "k", linewidth=1.5, path_effects=halo)
     axes.annotate(f"{km:g} km", (west, south), (0, 3), textcoords="offset points", fontsize="small", path_effects=halo)

@@ -22,7 +22,6 @@ from dpipe.storage.switch import LOCKS, WORK, files_under, is_switching, settle,
 
 MANIFEST = ".dpipe.json"
 ESTIMATE, DEMO = "estimate", "demo"
-FROM_PYTHON = "from_python"  # in place of the flags of an estimate that no command made
 TABLES = ["budget.csv", "errors.csv", "hotspots.csv", "hotspots.geojson", "trends.csv", "warnings.csv", "report.html"]
 _ZARR_KEY = re.compile(r"([^/]+/)?zarr\.json|[^/]+/c(/\d+)*")
 
@@ -41,7 +40,6 @@ class Manifest:
 class Draft:
     """The files of a run, out of sight until they are all there."""
 
-    folder: "Folder"
     location: Location
     digests: dict[str, str] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)  # for the manifest
@@ -91,10 +89,8 @@ class Folder:
 
     def holds(self, group: str) -> bool:
         """Whether every file of a group is still there."""
-        names = [
-            f"{name}/zarr.json" if name.endswith(".zarr") else name for name in self.settled().groups.get(group, ())
-        ]
-        return bool(names) and all(self._exists(name) for name in names)
+        names = self.settled().groups.get(group, ())
+        return bool(names) and all(self._exists(name + "/zarr.json" * name.endswith(".zarr")) for name in names)
 
     @contextmanager
     def replacing(self, group: str) -> Iterator[Draft]:
@@ -102,7 +98,7 @@ class Folder:
         with locked(self.location, LOCKS) as lock:
             settle(self.location)
             staged = f"{WORK}/{uuid.uuid4().hex}"
-            draft = Draft(self, self.location / staged)
+            draft = Draft(self.location / staged)
             try:
                 yield draft
                 old, new = self._describe(group, draft)
@@ -122,9 +118,8 @@ class Folder:
             if name.endswith(".nc") and b"Simulated" in ((self.location / kind / name).read() or b"")
         ]
         groups = {ESTIMATE: dict.fromkeys(results, ""), DEMO: dict.fromkeys(simulated, "")}
-        return replace(
-            manifest, files=manifest.files + simulated, groups={g: names for g, names in groups.items() if names}
-        )
+        groups = {group: names for group, names in groups.items() if names}
+        return replace(manifest, files=manifest.files + simulated, groups=groups)
 
     def _describe(self, group: str, draft: Draft) -> tuple[list[str], list[str]]:
         """Stage the new manifest, and return the names of the objects that go and come."""
@@ -157,7 +152,7 @@ class Folder:
         place = self.location / name
         if not place.is_local:
             return place.info() is not None
-        return Path(place.url).is_file() or any(each.is_file() for each in Path(place.url).rglob("*"))
+        return Path(place.url).is_file() or any(entry.is_file() for entry in Path(place.url).rglob("*"))
 
 
 def _digest(place: Location) -> str:

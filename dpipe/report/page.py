@@ -14,26 +14,13 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from dpipe.analysis.estimate import EstimatePlan, Tables
 from dpipe.analysis.methods import ROBUST
-from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.tables.checks import too_little_data
 from dpipe.dates import iso
 from dpipe.errors import SIMULATED
-from dpipe.report import coasts
+from dpipe.report import coasts, views
 from dpipe.report.exports import records
-from dpipe.report.views import (
-    COLUMN_EXPLANATIONS,
-    METHOD_COLOURS,
-    METHOD_EXPLANATIONS,
-    MISSING,
-    OF_EVERY_METHOD,
-    colour_limit,
-    colour_limits,
-    methods_in,
-    view_values,
-    views_for,
-)
+from dpipe.results.checks import too_little_data
+from dpipe.results.estimate import EstimateGraph, RegionGraph, Tables
 
 MAP_BYTES = 9_000_000  # for all the maps, which are coarsened to fit, so that the page stays under 15 MB
 MOST_HOTSPOTS = 50_000  # in the whole page. Beyond that, each map keeps only its strongest.
@@ -51,27 +38,27 @@ class Provenance:
     inputs: dict[str, str]
 
 
-def render(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset], provenance: Provenance) -> str:
+def render(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset], provenance: Provenance) -> str:
     """The page's HTML. `maps` holds each region's, as they are stored."""
     observations = estimate.observations
     made_with = json.loads(observations.attrs.get("dpipe_settings", "{}"))
     made_with |= made_with.pop("filters", {})
     environment = jinja2.Environment(loader=jinja2.PackageLoader("dpipe.report", "assets"), autoescape=True)
-    days = estimate.plans[0].observations.days
+    days = estimate.regions[0].observations.days
     return environment.get_template("page.html").render(
         title=maps[0].attrs["title"],
         dates=f"{iso(days[0])} to {iso(days[-1])}",
         simulated=SIMULATED in observations.attrs.get("caveats", ""),
         data=_data(estimate, results, maps),
-        wind_error=f"{estimate.options.wind_error:.0%}",
-        styles=views_for(maps[0]),
-        methods={each.name: METHOD_EXPLANATIONS.get(each.name, "") for each in estimate.methods},
-        columns=COLUMN_EXPLANATIONS,
+        wind_error=f"{estimate.choices.options.wind_error:.0%}",
+        styles=views.views_for(maps[0]),
+        methods={method.name: method.explanation for method in estimate.choices.methods},
+        columns=views.COLUMN_EXPLANATIONS,
         command=provenance.command,
         sections={
             "Inputs": provenance.inputs | ({"inventory": estimate.inventory.name} if estimate.inventory else {}),
             "Cube": _shown(made_with),
-            "Estimate": _shown(asdict(estimate.options))
+            "Estimate": _shown(asdict(estimate.choices.options))
             | {f"days left out, {k}": v for k, v in results.days_left_out.items()},
         },
         credits=[observations.attrs.get("acknowledgement", "").strip(), coasts.CREDIT, PAPER],
@@ -79,63 +66,54 @@ def render(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset], 
     )
 
 
-def _data(estimate: EstimatePlan, results: Tables, maps: Sequence[xr.Dataset]) -> dict[str, Any]:
+def _data(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset]) -> dict[str, Any]:
     """What the page's script draws."""
-    methods = sorted(estimate.methods, key=lambda each: each is not ROBUST)  # the page opens on the first
-    per_cell = MAP_BYTES / sum(each.days.size for each in maps)
+    methods = sorted(estimate.choices.methods, key=lambda each: each is not ROBUST)  # the page opens on the first
+    per_cell = MAP_BYTES / sum(own.days.size for own in maps)
     by_map = results.hotspots.groupby(["region", "period", "method"])
     strongest = by_map.head(max(MOST_HOTSPOTS // max(len(by_map), 1), 1))
     budget = results.budget.join(results.errors[["sigma_wind", "sigma_pattern"]])
     budget["too_little_data"] = too_little_data(budget)
     tables = {"budget": budget, "warnings": results.warnings, "hotspots": strongest, "trends": results.trends}
     return {name: packed(json.dumps(records(table)).encode()) for name, table in tables.items()} | {
-        "regions": [region_data(plan, each, per_cell * each.days.size) for plan, each in zip(estimate.plans, maps)],
-        "methods": [{"name": each.name, "colour": METHOD_COLOURS[each.name]} for each in methods],
+        "regions": [region_data(region, own, per_cell * own.days.size) for region, own in zip(estimate.regions, maps)],
+        "methods": [{"name": method.name, "colour": method.colour} for method in methods],
         "styles": {
             name: {
                 "units": style.units,
                 "centred": style.centred,
                 "colours": style.colours(np.arange(256), bytes=True)[:, :3].tolist(),
             }
-            for name, style in views_for(maps[0]).items()
+            for name, style in views.views_for(maps[0]).items()
         },
-        "missing": MISSING,
+        "missing": views.MISSING,
     }
 
 
 def _shown(settings: dict[str, Any]) -> dict[str, Any]:
     listed = {key: ", ".join(map(str, value)) if isinstance(value, list) else value for key, value in settings.items()}
-    return {
-        key.replace("_", " "): value
-        for key, value in listed.items()
-        if value is not None and value is not False and value != ""
-    }
+    given = {key: value for key, value in listed.items() if not (value is None or value is False or value == "")}
+    return {key.replace("_", " "): value for key, value in given.items()}
 
 
-def region_data(plan: RegionPlan, maps: xr.Dataset, allowance: float) -> dict[str, Any]:
+def region_data(region: RegionGraph, maps: xr.Dataset, allowance: float) -> dict[str, Any]:
     """What the page draws of one region, with its maps coarsened until they fit in `allowance` bytes."""
-    grid, factor = plan.grid, 1
+    grid, factor = region.domain.grid, 1
     while (layers := _layers(maps, factor, allowance)) is None:
         factor = math.ceil(factor * 1.3)
-    outlines = [coasts.outline_lines(each.shape, grid.box) if each else [] for each in plan.zones.outlines]
-    lines = coasts.geography(grid.box) | {
-        "outline": outlines[0],
-        "zones": [line for each in outlines[1:] for line in each],
-    }
+    outlines = [coasts.outline_lines(outline.shape, grid.box) if outline else [] for outline in region.zones.outlines]
+    zones = [line for outline in outlines[1:] for line in outline]
+    lines = coasts.geography(grid.box) | {"outline": outlines[0], "zones": zones}
     flat_lines = {name: [np.round(line, 3).ravel().tolist() for line in some] for name, some in lines.items()}
-    shape = {
-        "nx": math.ceil(grid.nx / factor),
-        "ny": math.ceil(grid.ny / factor),
-        "dlon": grid.dlon * factor,
-        "dlat": grid.dlat * factor,
-    }
+    shape = {"nx": math.ceil(grid.nx / factor), "ny": math.ceil(grid.ny / factor)}
+    steps = {"dlon": grid.dlon * factor, "dlat": grid.dlat * factor, "factor": factor}
     return {
-        "name": plan.name,
-        "periods": plan.periods.labels,
-        "grid": grid.box._asdict() | shape | {"factor": factor},
+        "name": region.name,
+        "periods": region.domain.periods.labels,
+        "grid": grid.box._asdict() | shape | steps,
         "lines": packed(json.dumps(flat_lines).encode()),
         "layers": layers,
-        "limits": colour_limits(maps),
+        "limits": views.colour_limits(maps),
     }
 
 
@@ -145,11 +123,10 @@ def _layers(maps: xr.Dataset, factor: int, allowance: float) -> list[dict[str, A
     coarsest = factor >= max(maps.days.shape[1:])
     for period in range(maps.sizes["time"]):
         one, layers = maps.isel(time=period).load(), {}
-        for view in views_for(maps):
-            for method in [""] if view in OF_EVERY_METHOD else methods_in(maps):
-                blocks = xr.DataArray(view_values(one, view, method)).coarsen(
-                    dim_0=factor, dim_1=factor, boundary="pad"
-                )
+        for view in views.views_for(maps):
+            for method in [""] if view in views.OF_EVERY_METHOD else views.methods_in(maps):
+                values = xr.DataArray(views.view_values(one, view, method))
+                blocks = values.coarsen(dim_0=factor, dim_1=factor, boundary="pad")
                 layers[f"{view} {method}".strip()] = _layer(blocks.mean().values)  # type: ignore[attr-defined]
         periods.append(layers)
         size += sum(len(layer["data"]) + 60 for layer in layers.values())
@@ -160,7 +137,7 @@ def _layers(maps: xr.Dataset, factor: int, allowance: float) -> list[dict[str, A
 
 def _layer(values: np.ndarray) -> dict[str, Any]:
     """Half precision, in units of a power of two so that counts stay exact, with high and low bytes apart."""
-    unit = 2.0 ** round(math.log2(colour_limit(values)))
+    unit = 2.0 ** round(math.log2(views.colour_limit(values)))
     halves = np.clip(values / unit, -65000, 65000).astype("<f2")
     return {"unit": unit, "data": packed(halves.view(np.uint8).reshape(-1, 2).T.tobytes())}
 

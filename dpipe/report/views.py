@@ -1,4 +1,4 @@
-"""How results are shown: each view of a map with its units and colours, and each method and column in plain words."""
+"""How results are shown: each view of a map with its units and colours, and each column in plain words."""
 
 from typing import NamedTuple
 
@@ -7,27 +7,15 @@ import xarray as xr
 from cmcrameri import cm
 from matplotlib.colors import Colormap, ListedColormap
 
-from dpipe.analysis.maps import smoothed
 from dpipe.analysis.periods import labels_of
+from dpipe.kernels.stencils import smoothed
 
 MISSING = "#b4b4b4"
 DIVERGING = cm.vik.with_extremes(bad=MISSING)
 SEQUENTIAL = cm.lajolla_r.with_extremes(bad=MISSING)
 PALE = ListedColormap(cm.davos_r(np.linspace(0, 0.72, 256))).with_extremes(bad=MISSING)
-METHOD_COLOURS = {"robust": "#7b3294", "e2": "#0072b2", "e1": "#d55e00", "gradient": "#009e73"}
 FLUX, FLUX_SCALE = "kg km⁻² h⁻¹", 3.6e9  # from kg m-2 s-1
 SIGNIFICANT = 2  # sigmas
-METHOD_EXPLANATIONS = {
-    "robust": "Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and then "
-    "finds where more leaves than enters. The one to quote: on average it was within 6% in tests, "
-    "but it runs low if the wind is wrong.",
-    "e2": "The published method: averages each day's flow of gas, and then finds where more leaves than enters. It ran "
-    "10 to 40% low in tests, since each day's background takes up part of the plume.",
-    "e1": "Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells clear "
-    "on the same day, so it is the noisiest, and ran 5 to 35% low in tests.",
-    "gradient": "Averages the wind × the rise in gas from each cell to the next. It is best for point sources. On "
-    "average it was within 15% in tests, but its budget is noisy.",
-}
 COLUMN_EXPLANATIONS = {
     "Tg/yr": "Million tonnes a year, as a mean rate over the period. 1 Tg/yr is 114 t/h, and 1,000 Gg/yr.",
     "95% interval, Sigma": "The range and the standard error that follow from which days happened to be seen, and from "
@@ -103,10 +91,11 @@ def view_values(maps: xr.Dataset, view: str, method: str = "") -> np.ndarray:
         return maps["enhancement_ppb" if style.units == "ppb" else view].values * style.scale
     values = maps[f"emission_{method}" + ("_sigma" if view == "sigma" else "")].values
     if view == "difference":
-        values = smoothed((values - maps.inventory.values)[None, None])[0, 0]
+        values = values - maps.inventory.values
+        values = smoothed(values, np.isfinite(values))
     elif view in ("smoothed", "significant"):
         name = f"smoothed_{method}"
-        values = maps[name].values if name in maps else smoothed(values[None, None])[0, 0]
+        values = maps[name].values if name in maps else smoothed(values, np.isfinite(values))
     if view == "significant":
         values = values * (np.abs(values) > SIGNIFICANT * maps[f"smoothed_{method}_sigma"].values)
     return values * style.scale

@@ -13,10 +13,10 @@ from dask.delayed import Delayed
 from dpipe import engine
 from dpipe.dates import DAY, HOUR, iso, parse_day
 from dpipe.grid import Grid
+from dpipe.instrument import ORBIT_SECONDS
 from dpipe.kernels.physics import DRY_AIR_MOLAR_MASS, GRAVITY
 from dpipe.simulate.scene import WATER, Rasters, Scene, clear
 from dpipe.simulate.swath import GROUND_PIXELS, Swath, orbits_between, within
-from dpipe.sources.orbits.instrument import ORBIT_SECONDS
 
 FILL = np.float32(9.96921e36)
 INTEGER_FILL = np.int32(-2147483647)
@@ -44,7 +44,7 @@ def write_scene_orbits(scene: Scene, folder: Path, days: range, *, whole: bool =
 def name_of(swath: Swath) -> str:
     """The operational file name of a swath's orbit, without its suffix."""
     moments = swath.crossing + np.array([-ORBIT_SECONDS / 2, ORBIT_SECONDS / 2, 2 * DAY])
-    start, end, produced = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(each)) for each in moments)
+    start, end, produced = (time.strftime("%Y%m%dT%H%M%S", time.gmtime(moment)) for moment in moments)
     return f"S5P_OFFL_L2__CH4____{start}_{end}_{swath.orbit:05}_03_020400_{produced}"
 
 
@@ -65,26 +65,18 @@ def write_orbit(
         _GEO + "latitude_bounds": (lat_corners, "degrees_north"),
         _GEO + "longitude_bounds": (lon_corners, "degrees_east"),
         _INPUT + "surface_pressure": (fields["dry_pressure"] + GRAVITY * WATER, "Pa"),
-        _INPUT + "dry_air_subcolumns": (
-            subcolumn.astype(np.float32)[..., None] * np.linspace(1.002, 0.998, LAYERS, dtype=np.float32),
-            "mol m-2",
-        ),
+        _INPUT + "dry_air_subcolumns": (_profile(subcolumn, 1.002, 0.998), "mol m-2"),
         _INPUT + "surface_altitude": (fields["altitude"], "m"),
         _INPUT + "eastward_wind": (fields["u"], "m s-1"),
         _INPUT + "northward_wind": (fields["v"], "m s-1"),
         _DETAIL + "surface_albedo_SWIR": (retrieved * fields["albedo"], "1"),
-        _DETAIL + "column_averaging_kernel": (
-            (retrieved * fields.get("kernel", 1)).astype(np.float32)[..., None]
-            * np.linspace(0.8, 1, LAYERS, dtype=np.float32),
-            "1",
-        ),
+        _DETAIL + "column_averaging_kernel": (_profile(retrieved * fields.get("kernel", 1), 0.8, 1), "1"),
     } | {path: (values, "1") for path, values in (extras or {}).items()}
 
     folder.mkdir(parents=True, exist_ok=True)
     with h5py.File(path := folder / f"{name}.nc", "w", libver=("v108", "v108")) as file:
-        _describe(
-            file, id=name, orbit=np.int32(swath.orbit), processor_version="2.4.0", time_coverage_resolution="PT0.840S"
-        )
+        source = "Simulated by dpipe: no real observation"
+        _describe(file, title="Simulated TROPOMI methane", source=source, Conventions="CF-1.7")
         _describe(
             file,
             title="Simulated TROPOMI methane",
@@ -92,24 +84,16 @@ def write_orbit(
             Conventions="CF-1.7",
         )
         granule = file.create_group("METADATA/GRANULE_DESCRIPTION")
-        _describe(
-            granule,
-            InstrumentName="TROPOMI",
-            MissionShortName="S5P",
-            ProductShortName="L2__CH4___",
-            ProcessingMode="Offline",
-        )
+        _describe(granule, InstrumentName="TROPOMI", MissionShortName="S5P")
+        _describe(granule, ProductShortName="L2__CH4___", ProcessingMode="Offline")
         product = file.create_group("PRODUCT")
         axes = {"time": [(day - parse_day("2010-01-01")) * DAY], "scanline": swath.lines, "ground_pixel": swath.pixels}
         for axis, values in (axes | {"corner": range(4), "layer": range(LAYERS), "level": range(LAYERS + 1)}).items():
             product.create_dataset(axis, data=np.array(values, np.int32)).make_scale(axis)
         _describe(product["time"], units="seconds since 2010-01-01 00:00:00", _FillValue=INTEGER_FILL)
         offsets = np.round(1000 * (swath.seconds - day * DAY)).astype(np.int32)
-        _describe(
-            _add(product, "delta_time", offsets),
-            units=f"milliseconds since {iso(day)} 00:00:00",
-            _FillValue=INTEGER_FILL,
-        )
+        since_midnight = f"milliseconds since {iso(day)} 00:00:00"
+        _describe(_add(product, "delta_time", offsets), units=since_midnight, _FillValue=INTEGER_FILL)
         quality = _add(product, "qa_value", fields["qa"].astype(np.uint8))
         _describe(quality, units="1", scale_factor=np.float32(0.01), add_offset=np.float32(0), _FillValue=np.uint8(255))
         for place, (array, units) in variables.items():
@@ -180,14 +164,11 @@ def write_scene_winds(scene: Scene, folder: Path, days: range) -> None:
 def write_era5(path: Path, seconds: np.ndarray, lat: np.ndarray, lon: np.ndarray, winds: dict[str, np.ndarray]) -> None:
     """Single-level winds on (time, latitude, longitude), in m s-1."""
     dims = ("valid_time", "latitude", "longitude")
+    since_1970 = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
     dataset = xr.Dataset(
         {name: (dims, values.astype(np.float32), {"units": "m s**-1"}) for name, values in winds.items()},
         {
-            "valid_time": (
-                "valid_time",
-                seconds,
-                {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"},
-            ),
+            "valid_time": ("valid_time", seconds, since_1970),
             "latitude": ("latitude", lat, {"units": "degrees_north"}),
             "longitude": ("longitude", lon, {"units": "degrees_east"}),
             "number": 0,
@@ -198,3 +179,7 @@ def write_era5(path: Path, seconds: np.ndarray, lat: np.ndarray, lon: np.ndarray
     path.parent.mkdir(parents=True, exist_ok=True)
     packing = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (min(24, len(seconds)), len(lat), len(lon))}
     dataset.to_netcdf(path, engine="h5netcdf", encoding=dict.fromkeys(winds, packing))
+
+
+def _profile(values: np.ndarray, at_top: float, at_ground: float) -> np.ndarray:
+    return values.astype(np.float32)[..., None] * np.linspace(at_top, at_ground, LAYERS, dtype=np.float32)

@@ -113,16 +113,15 @@ class Scene:
 
     def sky(self, grid: Grid, seconds: float, ground: Rasters, plume: np.ndarray) -> Rasters:
         """What a noiseless instrument would see at one moment: `xch4`, `dry_pressure`, and the `cloud` for `clear`."""
-        now = {name: each[int(self.weather.hour_of(seconds))] for name, each in self.weather.series.items()}
+        now = {name: hourly[int(self.weather.hour_of(seconds))] for name, hourly in self.weather.series.items()}
         today = self.random("sky", int((seconds - self.weather.overpass(0) + 12 * HOUR) // DAY))
         pressure = standard_pressure(ground["altitude"]) * (1 + 0.005 * now["highs"]) - GRAVITY * WATER
         x, y = self.weather.metres(grid.lon, grid.lat)
-        background = (
-            1930 + 12 * winter(seconds) + 8 * now["level"] + self.structure * self._waves(grid, today, 40, 1500)
-        )
+        background = 1930 + 12 * winter(seconds) + 8 * now["level"]
+        background = background + self.structure * self._waves(grid, today, 40, 1500)
         background += self.drift * 1e-6 * (now["east_slope"] * x + now["north_slope"] * y[:, None])
         background -= 400 * (15_000 + 1500 * now["tropopause"]) / pressure  # the stratosphere holds less
-        enhancement = self.kernel * plume / MOLAR_MASS["ch4"] / moles_per_area(np.ones(1), pressure)
+        enhancement = self.kernel * plume / MOLAR_MASS["ch4"] / moles_per_area(1, pressure)
 
         # Cloud comes with the day's weather, more often on a south wind, in large sheets with ragged edges.
         sheets, patches = self._waves(grid, today, 300, 1500), self._waves(grid, today, 40, 200)
@@ -157,8 +156,8 @@ class Scene:
         values = {name: sums[:, n] / weight for n, name in enumerate(names)} | self.weather.stored_winds(days, grid)
         values |= {"weight": weight, "averaging_kernel": np.full(weight.shape, self.kernel)}
         variables = {
-            name: (("time", "lat", "lon"), np.where(weight > 0, each, np.nan).astype(np.float32))
-            for name, each in values.items()
+            name: (("time", "lat", "lon"), np.where(weight > 0, field, np.nan).astype(np.float32))
+            for name, field in values.items()
         }
         return xr.Dataset(variables, cf_coordinates(grid, days, days + 1), {"gas": "ch4", "caveats": SIMULATED})
 

@@ -7,13 +7,18 @@ import numpy as np
 
 from dpipe.dates import DAY, SECONDS_PER_DEGREE
 from dpipe.grid import EARTH_RADIUS, Box
-from dpipe.sources.orbits.instrument import INCLINATION, NODE_HOUR, ORBIT_SECONDS
-
-SCANLINES, GROUND_PIXELS = 4172, 215
-SCANLINE_SECONDS = 0.84
-ALTITUDE = 824_000.0  # m
-HALF_VIEW = 54.0  # degrees
-_KNOWN_ORBIT, _KNOWN_CROSSING = 12367, 1_583_202_488  # 2020-03-03 02:28:08 UTC
+from dpipe.instrument import (
+    ALTITUDE,
+    GROUND_PIXELS,
+    HALF_VIEW,
+    INCLINATION,
+    KNOWN_CROSSING,
+    KNOWN_ORBIT,
+    NODE_HOUR,
+    ORBIT_SECONDS,
+    SCANLINE_SECONDS,
+    SCANLINES,
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Swath:
     @property
     def crossing(self) -> float:
         """When it crosses the equator, in UTC seconds."""
-        return _KNOWN_CROSSING + (self.orbit - _KNOWN_ORBIT) * ORBIT_SECONDS
+        return KNOWN_CROSSING + (self.orbit - KNOWN_ORBIT) * ORBIT_SECONDS
 
     @property
     def seconds(self) -> np.ndarray:
@@ -39,7 +44,7 @@ class Swath:
     def corners(self) -> list[np.ndarray]:
         """Longitudes and latitudes as (line, pixel, 4), anticlockwise."""
         mesh = self._place(*(np.arange(span.start, span.stop + 1.0) for span in (self.lines, self.pixels)))
-        return [np.stack([each[:-1, :-1], each[:-1, 1:], each[1:, 1:], each[1:, :-1]], axis=-1) for each in mesh]
+        return [np.stack([axis[:-1, :-1], axis[:-1, 1:], axis[1:, 1:], axis[1:, :-1]], axis=-1) for axis in mesh]
 
     def cut_to(self, box: Box) -> "Swath | None":
         """The lines and pixels that hold the box, as a subsetter would cut them."""
@@ -73,7 +78,7 @@ class Swath:
 
 def orbits_between(start: float, end: float) -> range:
     """Those that cross the equator from one UTC time up to another."""
-    return range(*(_KNOWN_ORBIT + math.ceil((moment - _KNOWN_CROSSING) / ORBIT_SECONDS) for moment in (start, end)))
+    return range(*(KNOWN_ORBIT + math.ceil((moment - KNOWN_CROSSING) / ORBIT_SECONDS) for moment in (start, end)))
 
 
 def within(box: Box, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE
 from dpipe.grid import METRES_PER_DEGREE, Grid
+from dpipe.instrument import NODE_HOUR
 from dpipe.kernels.physics import SECONDS_PER_YEAR
 from dpipe.kernels.puffs import STEP, carry
-from dpipe.sources.orbits.instrument import NODE_HOUR
 from dpipe.sources.winds.sampling import synoptic_times_before
 
 SPIN_UP = 20  # days for which sources emit before they are first seen
@@ -53,8 +53,8 @@ class Weather:
         # White noise under a Gaussian filter of width w correlates by exp(−lag² ÷ 4w²).
         slow_hours = 12 / math.sqrt(math.log(SLOW_SHARE / min(max(self.persistence, 0.05), 0.85)))
         slow, fast = (
-            gaussian_filter1d(each, hours, mode="wrap") * math.sqrt(2 * hours * math.sqrt(math.pi))
-            for each, hours in zip(noise, (slow_hours, FAST_HOURS))
+            gaussian_filter1d(white, hours, mode="wrap") * math.sqrt(2 * hours * math.sqrt(math.pi))
+            for white, hours in zip(noise, (slow_hours, FAST_HOURS))
         )
         return dict(zip(SERIES, math.sqrt(SLOW_SHARE) * slow + math.sqrt(1 - SLOW_SHARE) * fast))
 
@@ -80,7 +80,7 @@ class Weather:
         hours = self.hour_of(self.overpass(days)).astype(int)
         now = np.array([self.wind(hours - back, grid.lon, grid.lat) for back in range(3)])
         earlier = self.hour_of(synoptic_times_before(self.overpass(days))).astype(int)
-        before = np.array([self.wind(each, grid.lon, grid.lat) for each in earlier.T])
+        before = np.array([self.wind(moments, grid.lon, grid.lat) for moments in earlier.T])
         u, v = now.mean(axis=0)
         faster = (np.linalg.norm(before, axis=1) - np.linalg.norm(now, axis=1)).mean(axis=0)
         return {"u": u, "v": v, "earlier_speed": np.maximum(np.hypot(u, v) + faster, 0)}
@@ -97,7 +97,7 @@ class Weather:
         middles = start + (np.arange(moments[-1]) + 0.5) * STEP
         felt = self.flow.copy()
         felt[:2] += self.error * np.array([self.series["u_error"], self.series["v_error"]])
-        flow = np.column_stack([np.interp(self.hour_of(middles), np.arange(len(each)), each) for each in felt])
+        flow = np.column_stack([np.interp(self.hour_of(middles), np.arange(len(hourly)), hourly) for hourly in felt])
         edges = self._near(grid.lon_edges[:1]) + grid.lon_edges - grid.west, grid.lat_edges
         sources = np.column_stack([self._near(sources[:, 0]), sources[:, 1:]])
         mass = carry(sources, 1 + swing * winter(middles), flow, self.centre, moments, *edges, METRES_PER_DEGREE)

@@ -13,13 +13,12 @@ import dask
 from dpipe import engine
 from dpipe.dates import DAY, DateRange, iso, parse_day
 from dpipe.errors import InputError, suggestion
+from dpipe.instrument import ARCHIVE_FOLDERS, MISSION_START
 from dpipe.sources.files.search import TABLE_SUFFIXES, File, find_files, listed, store_at
 from dpipe.storage import Location, options_for
 
-MISSION_START = parse_day("2018-04-30")  # the first day of Sentinel-5P's public record
 LISTINGS_AT_ONCE = 16
 _ENVIRONMENT = ("root", "endpoint", "key", "secret")
-_S5P_FOLDERS = {"ch4": "L2__CH4___", "no2": "L2__NO2___", "co": "L2__CO____"}
 
 
 @dataclass(frozen=True)
@@ -119,12 +118,12 @@ class Source:
             return [store_at(self.location)]
         if self.location.info() is None:
             raise InputError(f"There is no such folder or bucket: {self.location}{self._misdirected()}")
-        if archive.role == "orbits" and gas not in _S5P_FOLDERS:
-            raise InputError(f"The archives are known to dpipe for {', '.join(_S5P_FOLDERS)} only. Name the files.")
+        if archive.role == "orbits" and gas not in ARCHIVE_FOLDERS:
+            raise InputError(f"The archives are known to dpipe for {', '.join(ARCHIVE_FOLDERS)} only. Name the files.")
         folders = []
         for template, codes in archive.months.items():
             wanted = [code for name, code in codes.items() if name in variables] if codes else [""]
-            near = _folders(template, archive.by_day, days, _S5P_FOLDERS.get(gas, "")) if wanted else ()
+            near = _folders(template, archive.by_day, days, ARCHIVE_FOLDERS.get(gas, "")) if wanted else ()
             folders += [(self.location / folder, wanted) for folder in near]
         # Listing waits on the network, so the client's own threads do it, as many at a time as the archive allows.
         tasks = [engine.task(listed, folder=folder) for folder, _ in folders]
@@ -149,11 +148,9 @@ class Source:
             or (last_day is not None and wanted - last_day <= self.archive.delay)
         ):
             return None
-        holds = (
-            f"nothing {days}"
-            if last_day is None
-            else f"nothing after {iso(last_day)}, and days up to {iso(wanted)} were asked for"
-        )
+        holds = f"nothing {days}"
+        if last_day is not None:
+            holds = f"nothing after {iso(last_day)}, and days up to {iso(wanted)} were asked for"
         return f"The archive '{self.archive_name}' holds {holds}. {self.archive.instead}"
 
 

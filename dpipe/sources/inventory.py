@@ -14,8 +14,8 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from dpipe.dates import DAY, DateRange, iso
-from dpipe.errors import InputError, choose, listing, plural, reason, warn
-from dpipe.grid import Grid, area_from_equator
+from dpipe.errors import InputError, choose, expect, listing, plural, reason, warn
+from dpipe.grid import Grid, area_from_equator, western_end
 from dpipe.kernels.physics import MOLAR_MASS, SECONDS_PER_YEAR, TG_PER_YEAR
 from dpipe.sources.files.variable import XarrayVariable
 from dpipe.sources.physical import check_gas, gases_in, is_fill
@@ -75,7 +75,7 @@ class TimeSteps:
     def of(cls, dataset: xr.Dataset, field: xr.DataArray, dim: str | None) -> "TimeSteps":
         """From the bounds or the dates along `dim`. Without dates, twelve steps are months and one is a year."""
         count = field.sizes[dim] if dim else 1
-        name = dim or next((str(each) for each in field.coords if str(each).casefold() in TIME_AXES), None)
+        name = dim or next((str(coord) for coord in field.coords if str(coord).casefold() in TIME_AXES), None)
         axis = dataset.variables.get(name or "")
         starts = None if axis is None else _dates(axis, axis.values.reshape(-1), str(name))
         if axis is None or starts is None:
@@ -126,9 +126,7 @@ def _dates(axis: xr.Variable, values: np.ndarray, name: str) -> pd.DatetimeIndex
 
 def _without_a_jump(lon: np.ndarray) -> np.ndarray:
     """Longitudes that ascend from the widest gap. A last column that repeats the first then equals it."""
-    ordered = np.unique(np.round(lon % 360, 5))
-    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
-    west = ordered[np.argmax(gaps > 0.99 * gaps.max())]
+    west = western_end(np.round(lon % 360, 5))
     return np.round(np.round(lon - west, 4) % 360 + west, 5)
 
 
@@ -163,7 +161,7 @@ class Inventory:
 
     def on(self, grid: Grid) -> np.ndarray:
         """kg m-2 s-1. Each of the inventory's cells is shared out by area."""
-        target, source = (np.sin(np.radians(np.clip(each, -90, 90))) for each in (grid.lat_edges, self.lat_edges))
+        target, source = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (grid.lat_edges, self.lat_edges))
         rows = _shares(target, source)
         cols: csr_array = sum(_shares(grid.lon_edges + turn, self.lon_edges) for turn in (-720, -360, 0, 360, 720))
         height = (rows @ np.diff(source)).sum()
@@ -193,15 +191,15 @@ class InventoryFile:
     @classmethod
     def find(cls, spec: str | os.PathLike[str], units: str | None = None) -> "InventoryFile":
         """From FILE, or FILE:NAMES, with commas or plus signs between names and with * in patterns. Reads no data."""
+        expect(str | os.PathLike, "a path", inventory=spec)
         spec = os.path.expanduser(spec)
         path, _, requested = (spec, "", "") if Path(spec).exists() else spec.rpartition(":")
         if not Path(path).is_file():
             raise InputError(f"There is no inventory file {path or spec}.")
         with _opened(Path(path)) as dataset:
             plane = {CellAxis.of(dataset, kind).dim for kind in ("latitude", "longitude")}
-            names, notes = _chosen(
-                requested, [str(key) for key, each in dataset.items() if plane <= set(each.dims)], path
-            )
+            gridded = [str(name) for name, variable in dataset.items() if plane <= set(variable.dims)]
+            names, notes = _chosen(requested, gridded, path)
             for name in names:
                 _scale(name, units or str(dataset[name].attrs.get("units", "")), None)
         return cls(Path(path), names, units, notes)
@@ -275,9 +273,8 @@ def _chosen(requested: str, gridded: list[str], path: str) -> tuple[tuple[str, .
             f"name its variable, as {path}:VARIABLE, or several, as {path}:A,B or with *. "
             f"It holds {listing(gridded, 30)}"
         )
-    words = (
-        [requested] if requested in gridded else [word.strip() for word in re.split("[,+]", requested) if word.strip()]
-    )
+    parts = [requested] if requested in gridded else re.split("[,+]", requested)
+    words = [part if part in gridded else part.strip() for part in parts if part.strip()]
     names, passed = [], list[str]()
     for word in words or sectors:
         if word in gridded or not re.search(r"[*?\[]", word):
@@ -312,11 +309,8 @@ def _scale(name: str, units: str, gas: str | None) -> tuple[float, bool, bool]:
             for time in (" s-1", ""):
                 if converts(spelt, amount + area + time):
                     return factor(spelt, amount + area + time, name) * kg, bool(area), bool(time)
-    stated = (
-        f"the units of {name}, '{units}', are not a rate of {(gas or 'the gas').upper()}"
-        if units
-        else f"{name} has no units"
-    )
+    wrong = f"the units of {name}, '{units}', are not a rate of {(gas or 'the gas').upper()}"
+    stated = wrong if units else f"{name} has no units"
     raise InputError(f"{stated}. Give them with --inventory-units, such as 'kg m-2 s-1' or 'Mg a-1 km-2'")
 
 

@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from dpipe.errors import InputError, listing
+from dpipe.errors import InputError, expect, listing
 from dpipe.regions.outlines import SHAPEFILE_SUFFIXES, as_file, is_in_memory, names_of, read_points
 from dpipe.sources.files.search import TABLE_SUFFIXES, find_files
 from dpipe.sources.tables.delimited import NoHeader
@@ -41,6 +41,7 @@ class Site(NamedTuple):
 
 def parse_place(place: str | Sequence[float]) -> Site:
     """From LON,LAT."""
+    expect(Iterable, "a longitude and a latitude", at=place)
     text = (place if isinstance(place, str) else ",".join(map(str, place))).strip(" ()[]").replace("−", "-")
     try:
         lon, lat = (float(part) for part in re.split(r"[,; ]+", text))
@@ -57,6 +58,7 @@ def read_sites(spec: Any) -> list[Site]:
     if is_in_memory(spec):
         with as_file(spec, "site") as path:
             return read_sites(path)
+    expect(str | os.PathLike, "a path or a GeoDataFrame", sites=spec)
     path = Path(spec).expanduser()
     if not os.fspath(spec).strip() or not path.exists():
         raise InputError(f"There is no file of sites '{spec}'.")
@@ -85,7 +87,7 @@ def _from_table(table: Table) -> list[Site]:
     """A site for each row. One without a name is numbered."""
     lat, lon, label = (table.find(names) for names in (LATITUDES, LONGITUDES, NAMES))
     if not (lat and lon):
-        headings = listing((each.heading for each in table.columns), 12)
+        headings = listing((column.heading for column in table.columns), 12)
         raise InputError(f"it has no coordinates. It needs columns such as lat and lon, and has {headings}")
     check_degrees(lat)
     check_degrees(lon)
@@ -103,7 +105,7 @@ def _from_table(table: Table) -> list[Site]:
             _site(name or f"site {n}", *at) for n, (name, *at) in enumerate(zip(names, east, north), len(sites) + 1)
         ]
     if bad_rows.count:
-        swapped = all(abs(each.lon) <= 90 for each in sites) and any(abs(each.lat) > 90 for each in sites)
+        swapped = all(abs(site.lon) <= 90 for site in sites) and any(abs(site.lat) > 90 for site in sites)
         raise InputError(f"{'its latitudes and longitudes seem to be swapped:' if swapped else 'it has'} {bad_rows}")
     if not sites:
         raise InputError("it has no rows")
@@ -111,9 +113,9 @@ def _from_table(table: Table) -> list[Site]:
 
 
 def _first_of_words(table: Table, mark: str) -> Column | None:
-    headed = [each for each in table.columns if each.heading]
-    texts = (each for each in headed if pa.types.is_string(table.sample(each).type))
-    return next((each for each in texts if numbers(table.sample(each), mark)[1].any()), None)
+    headed = [column for column in table.columns if column.heading]
+    texts = (column for column in headed if pa.types.is_string(table.sample(column).type))
+    return next((column for column in texts if numbers(table.sample(column), mark)[1].any()), None)
 
 
 def _site(name: str, lon: float, lat: float) -> Site:

@@ -135,7 +135,7 @@ def _word(word: str, exponent: int) -> Any:
     spelt = _SPELLINGS.get(word.casefold(), word.casefold() if is_capitalised else word)
     if "/" in spelt:
         return math.prod(_terms(spelt)) ** exponent
-    *first, last = (_registry().Quantity(1.0, _registry().get_name(each) if each else "") for each in spelt.split(" "))
+    *first, last = (_registry().Quantity(1.0, _registry().get_name(word) if word else "") for word in spelt.split(" "))
     return math.prod(first, start=last**exponent)
 
 

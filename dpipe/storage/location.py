@@ -13,12 +13,13 @@ import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from dpipe.errors import choose, reason
+from dpipe.errors import choose, expect, reason
 from dpipe.storage.disk import remove_tree, write_whole
 from dpipe.storage.ranges import RangeReader
 from dpipe.storage.retry import Backoff, RetryingStore, StorageError, Target
 
 T = TypeVar("T")
+Place = str | os.PathLike[str]
 ROLES = ("orbits", "winds", "cube", "out")
 _PUBLIC_OPTIONS = ("anon", "endpoint_url", "requester_pays")  # the only ones that a cube may remember
 _S3_ENVIRONMENT = {
@@ -32,6 +33,7 @@ _S3_TIMEOUTS = {"connect_timeout": 4, "read_timeout": 30, "retries": {"total_max
 
 def options_for(role: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The storage options for one role: the plain keys, overridden by those written `role.key`."""
+    expect(Mapping | None, "a dict", storage_options=options)
     chosen = {key: value for key, value in (options or {}).items() if "." not in key}
     for key, value in (options or {}).items():
         prefix, dot, name = key.partition(".")
@@ -231,3 +233,9 @@ def _s3_options(given: Mapping[str, Any]) -> dict[str, Any]:
     if endpoint and "endpoint_url" not in options.get("client_kwargs", {}):
         options.setdefault("endpoint_url", endpoint)
     return options | {"config_kwargs": _S3_TIMEOUTS | options.get("config_kwargs", {})}
+
+
+def located(role: str, place: Place, storage_options: Mapping[str, Any] | None) -> Location:
+    """The place that a user gave for one of the ROLES, with those of the options that are for it."""
+    expect(str | os.PathLike, "a path or URL", **{role: place})
+    return Location.of(place, options_for(role, storage_options))

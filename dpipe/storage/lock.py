@@ -75,14 +75,14 @@ def locked(place: Location, locks: str) -> Iterator[Lock]:
 
 
 def current_writer(folder: Location) -> str | None:
-    return next((_describe(each) for each in _holders(folder).values() if _is_alive(each)), None)
+    return next((_describe(holder) for holder in _holders(folder).values() if _is_alive(holder)), None)
 
 
 def _acquire(place: Location, folder: Location, holder: dict[str, Any]) -> Lock:
     """Create the next lock file, and keep it unless a living writer has one too."""
     for _ in range(5):
         others = _holders(folder)
-        if living := [each for each in others.values() if _is_alive(each)]:
+        if living := [other for other in others.values() if _is_alive(other)]:
             raise InputError(
                 f"{place} is being written by {_describe(living[0])}. "
                 f"If that process has died, the lock frees itself within {LEASE} seconds."
@@ -93,7 +93,7 @@ def _acquire(place: Location, folder: Location, holder: dict[str, Any]) -> Lock:
         now = _holders(folder)
         if now.pop(lock.number, {}).get("token") != lock.token:
             continue
-        if any(_is_alive(each) for each in now.values()):
+        if any(_is_alive(holder) for holder in now.values()):
             lock.file.remove()
             continue
         for number in now:

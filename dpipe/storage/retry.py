@@ -134,9 +134,9 @@ def _hides_a_fault(error: FileNotFoundError) -> bool:
 
 def _http_status(error: BaseException) -> int:
     """From aiohttp's errors or botocore's, which s3fs wraps. Zero if no server answered."""
-    for each in (error, error.__cause__):
-        response = getattr(each, "response", None)
+    for cause in (error, error.__cause__):
+        response = getattr(cause, "response", None)
         from_s3 = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
-        if status := getattr(each, "status", None) or from_s3:
+        if status := getattr(cause, "status", None) or from_s3:
             return int(status)
     return 0

@@ -119,7 +119,7 @@ def _bring(staged: Location, folder: Location, names: list[str]) -> None:
             Path(folder.url, name).parent.mkdir(parents=True, exist_ok=True)
             shutil.move(Path(staged.url, name), Path(folder.url, name))
         return
-    sources, targets = ([(each / name).path for name in names] for each in (staged, folder))
+    sources, targets = ([(place / name).path for name in names] for place in (staged, folder))
     try:
         folder.fs.copy(sources, targets)  # side by side, which keeps the switch short
     except Exception:  # and one by one, with patience, since among many requests one may always fail

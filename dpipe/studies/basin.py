@@ -1,6 +1,7 @@
 """The paper's case study on any cube: Tables 1 to 3, Figs. 9 and 10, and the effect of diffusion."""
 
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,16 +9,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.estimate import EstimatePlan
-from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.plan import RegionPlan
-from dpipe.analysis.tables.budgets import areas_inside
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.kernels.sums import correlation, moments
-from dpipe.regions.region import read_zones
 from dpipe.report.figures import draw_map
 from dpipe.report.views import colour_limit, view_values
-from dpipe.studies.output import Study
+from dpipe.results.estimate import EstimateGraph
+from dpipe.results.totals import Zones, areas_inside
+from dpipe.studies import Study
+from dpipe.workflows.estimate import EstimateRequest
 
 STRONGEST_DIFFUSION = 400.0  # m² s-1
 # Roberts et al. (2023), Tables 2 and 3, in Tg yr-1: these are the paper's values, not dpipe's.
@@ -37,18 +36,14 @@ _SHOWN = ("e2_order4", "e1_order4", "e2_order2", "e1_order2", "e2_minus_e1_share
 
 def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, background: str = "low") -> pd.DataFrame:
     """Write `basin.csv` and the two figures. Returns the region's own rows, turned for printing."""
-    yearly = AnalysisOptions(period="year", background=background)
-    variants = {
-        "order4": yearly,
-        "order2": replace(yearly, order=2),
-        "k400": replace(yearly, diffusion=STRONGEST_DIFFUSION),
+    request = partial(EstimateRequest.of, regions=[region], method=("e2", "e1"), background=background)
+    variants: dict[str, Any] = {"order4": {}, "order2": {"order": 2}, "k400": {"diffusion": STRONGEST_DIFFUSION}}
+    estimates = {
+        name: EstimateGraph(cube, request(zones=zones, period="year", **own)) for name, own in variants.items()
     }
-    parts = None if zones is None else read_zones(zones)
-    estimates = {name: EstimatePlan(cube, [region], ("e2", "e1"), options, parts) for name, options in variants.items()}
-    plan = estimates["order4"].plans[0]
-    whole = EstimatePlan(cube, [region], ("e2", "e1"), AnalysisOptions(background=background)).plans[0]
+    (yearly,), (whole,) = estimates["order4"].regions, EstimateGraph(cube, request()).regions
     budgets = {name: each.compute().budget.set_index(["zone", "period", "method"]) for name, each in estimates.items()}
-    years, overall = engine.compute("Mapping", [plan.maps, whole.maps])
+    years, overall = engine.compute("Mapping", [yearly.maps, whole.maps])
 
     table = pd.DataFrame(index=budgets["order4"].index.droplevel("method").unique())
     for name in ("order4", "order2"):
@@ -59,27 +54,27 @@ def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, b
                 table[f"{method}_{name}_{column}"] = rows[column]
     table["daily_coverage"] = rows.daily_coverage
     table["e2_change_from_k400"] = budgets["k400"].xs("e2", level="method").tg_per_year / table.e2_order4 - 1
-    areas = _areas(plan)
-    shared = [(zone, years.isel(time=plan.periods.labels.index(period))) for zone, period in table.index]
+    areas = _areas(yearly.zones)
+    shared = [(zone, years.isel(time=yearly.domain.periods.labels.index(period))) for zone, period in table.index]
     table["e2_minus_e1_shared"] = [_difference(maps, areas[zone]) for zone, maps in shared]
     table["map_correlation"] = [_correlation(maps, areas[zone]) for zone, maps in shared]
     table = table.reset_index()
-    table.insert(0, "region", plan.name)
-    if "permian" in plan.name.casefold() and table.period.isin(PUBLISHED.index).any():
+    table.insert(0, "region", yearly.name)
+    if "permian" in yearly.name.casefold() and table.period.isin(PUBLISHED.index).any():
         table = table.join(PUBLISHED, on="period")
         table.loc[table.zone != "", PUBLISHED.columns] = np.nan
 
     study.table("basin", table)
     _figures(study, overall.isel(time=0), _correlation(overall.isel(time=0), areas[""]))
-    shown = [name for each in _SHOWN for name in (each, f"published_{each}") if name in table]
+    shown = [name for column in _SHOWN for name in (column, f"published_{column}") if name in table]
     shown += ["e2_order4_map_coverage", "e1_order4_map_coverage", "map_correlation", "e2_change_from_k400"]
     own = table[table.zone == ""].set_index("period")[shown]
-    return own.T.rename_axis(index=plan.name, columns=None).reset_index()
+    return own.T.rename_axis(index=yearly.name, columns=None).reset_index()
 
 
-def _areas(plan: RegionPlan) -> dict[str, np.ndarray]:
+def _areas(zones: Zones) -> dict[str, np.ndarray]:
     """The m² of each cell inside each zone."""
-    zones, grid = plan.zones, plan.grid
+    grid = zones.grid
     areas = areas_inside(grid, dict(enumerate(zones.outlines)), len(zones.names))
     return dict(zip(zones.names, areas.toarray().reshape(-1, *grid.shape)))
 

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.scenes import scene_emission
+from dpipe.api.plumes import scene_emission
 from dpipe.report.views import SEQUENTIAL
 from dpipe.simulate.plume import Plume, advective_recovery
-from dpipe.studies.output import Study, panels, show_column, show_emission
+from dpipe.studies import Study, panels, show_column, show_emission
 
 K_OVER_W = (1, 2, 3, 5, 8, 12, 20, 30, 50, 75, 100)  # m
 RADII = (50, 75, 100, 150, 200, 300, 500, 750, 1000)  # m
@@ -34,7 +34,7 @@ def run(study: Study) -> pd.DataFrame:
             show_emission(each, result.field, f"{letter}   {flux}, r = {radius} m: {result.total:.2f} kg s⁻¹", radius)
         study.figure(f"diffusion_{number}", figure)
 
-    parts = engine.compute("Integrating plumes", [engine.task(recoveries, k_over_w=each) for each in K_OVER_W])
+    parts = engine.compute("Integrating plumes", [engine.task(recoveries, k_over_w=ratio) for ratio in K_OVER_W])
     table = pd.concat(parts, ignore_index=True)
     study.table("diffusion", table)
     study.figure("diffusion_fig4", _contours(table))

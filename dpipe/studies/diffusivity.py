@@ -5,9 +5,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.scenes import Diffusivity, estimate_diffusivity
+from dpipe.api.plumes import estimate_diffusivity
+from dpipe.plumes.scenes import Diffusivity
 from dpipe.simulate.plume import Plume
-from dpipe.studies.output import SEED, Study
+from dpipe.studies import SEED, Study
 
 DIFFUSIVITIES = (10, 25, 50, 100, 200, 400)
 # Noise ÷ the mid-range peak, and the share masked.
@@ -17,11 +18,8 @@ CELLS, SOURCE = 101, (-790.0, -430.0)
 
 def run(study: Study, trials: int = 20) -> pd.DataFrame:
     """Write and return the table of recovered K, and draw it."""
-    tasks = [
-        engine.task(ensemble, k=k, case=case, trials=1 if case == "clean" else trials)
-        for case in CASES
-        for k in DIFFUSIVITIES
-    ]
+    counts = dict.fromkeys(CASES, trials) | {"clean": 1}
+    tasks = [engine.task(ensemble, k=k, case=case, trials=counts[case]) for case in CASES for k in DIFFUSIVITIES]
     table = pd.DataFrame(engine.compute("Measuring widths", tasks))
     study.table("diffusivity", table)
     study.figure("diffusivity", _figure(table))
@@ -44,7 +42,7 @@ def measured(k: float, case: str, trials: int) -> list[Diffusivity]:
 
 def ensemble(k: float, case: str, trials: int) -> dict[str, object]:
     """One row of the table."""
-    found = pd.DataFrame([each[:2] for each in measured(k, case, trials)], columns=["k", "sigma"])
+    found = pd.DataFrame([result[:2] for result in measured(k, case, trials)], columns=["k", "sigma"])
     return {
         "case": case,
         "k_true_m2_s": k,
@@ -64,27 +62,15 @@ def _figure(table: pd.DataFrame) -> Figure:
     distance, variance, error = one.widths.T.values
     example.errorbar(distance, variance, error, fmt="o", markersize=4, label="Measured, with noise and 30% masked")
     example.plot(distance, 2 * 100 * distance / Plume.speed, color="0.3", label="2Kx/u for the true K = 100 m² s⁻¹")
-    example.set(
-        xlabel="Distance downwind (m)", ylabel="σ² (m²)", title=f"One scene: K = {one.k:.0f} ± {one.sigma:.0f} m² s⁻¹"
-    )
+    example.set(xlabel="Distance downwind (m)", ylabel="σ² (m²)")
+    example.set_title(f"One scene: K = {one.k:.0f} ± {one.sigma:.0f} m² s⁻¹")
     for shift, (case, rows) in enumerate(table.groupby("case", sort=False), -1):
         k = rows.k_true_m2_s
-        recovery.errorbar(
-            k * 1.06**shift,
-            100 * (rows.k_mean_m2_s / k - 1),
-            100 * rows.k_sd_m2_s.fillna(0) / k,
-            fmt="osD"[shift],
-            markersize=4,
-            label=case,
-        )
+        error, scatter = 100 * (rows.k_mean_m2_s / k - 1), 100 * rows.k_sd_m2_s.fillna(0) / k
+        recovery.errorbar(k * 1.06**shift, error, scatter, fmt="osD"[shift], markersize=4, label=case)
     recovery.axhline(0, color="0.3", linewidth=0.8)
-    recovery.set(
-        xscale="log",
-        ylim=(-10, 10),
-        xlabel="True K (m² s⁻¹)",
-        ylabel="Error in K (%), mean ± 1 s.d.",
-        title="All plumes",
-    )
+    recovery.set(xscale="log", xlabel="True K (m² s⁻¹)", title="All plumes")
+    recovery.set(ylim=(-10, 10), ylabel="Error in K (%), mean ± 1 s.d.")
     recovery.set_xticks(DIFFUSIVITIES, map(str, DIFFUSIVITIES))
     recovery.minorticks_off()
     for axes in (example, recovery):

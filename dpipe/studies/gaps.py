@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from dpipe import engine
-from dpipe.analysis.scenes import disc_area, scene_emission
+from dpipe.analysis.methods import METHODS
+from dpipe.api.plumes import scene_emission
 from dpipe.kernels.stencils import FOURTH_ORDER, net_outflow
-from dpipe.report.views import METHOD_COLOURS
+from dpipe.plumes.scenes import disc_area
 from dpipe.simulate.plume import Plume
-from dpipe.studies.output import SEED, Study, panels, show_column, show_emission
+from dpipe.studies import SEED, Study, panels, show_column, show_emission
 
 PLUME = Plume()
 RADIUS, PIXEL_SIZE, DAYS = 500.0, 20.0, 30
@@ -56,10 +57,9 @@ def ensemble(plumes: str, masking: str, fraction: float, trials: int) -> pd.Data
         coverage_mean=("coverage", "mean"),
         scaled_mean=("scaled", "mean"),
         scaled_sd=("scaled", "std"),
-    ).reset_index()
-    return pd.concat(
-        [pd.DataFrame({"plumes": plumes, "masking": masking, "masked_fraction": [fraction] * 2}), table], axis=1
     )
+    case = {"plumes": plumes, "masking": masking, "masked_fraction": fraction}
+    return pd.DataFrame(case | row for row in table.reset_index().to_dict("records"))
 
 
 def emission_fields(
@@ -70,7 +70,9 @@ def emission_fields(
     days = random.integers(len(rates), size=DAYS)
     flux = np.where(mask((DAYS, *fluxes.shape[2:]), masking, fraction, random), np.nan, fluxes[:, days])
     divergence = net_outflow(FOURTH_ORDER, np.full(flux.shape[2], PIXEL_SIZE), PIXEL_SIZE)
-    return rates[days].mean(), {"e1": _time_mean(divergence(*flux)), "e2": divergence(*map(_time_mean, flux))}
+    east, north = flux
+    e1, e2 = _time_mean(divergence(east=east, north=north)), divergence(east=_time_mean(east), north=_time_mean(north))
+    return rates[days].mean(), {"e1": e1, "e2": e2}
 
 
 def mask(shape: tuple[int, ...], masking: str, fraction: float, random: np.random.Generator) -> np.ndarray:
@@ -85,13 +87,10 @@ def mask(shape: tuple[int, ...], masking: str, fraction: float, random: np.rando
 def _library(plumes: str) -> tuple[np.ndarray, np.ndarray]:
     """Rates, and fluxes as (direction, plume, y, x)."""
     draws = np.random.default_rng(SEED).uniform((5, 3, 30, 0), (15, 8, 90, 360), (VARIED_PLUMES, 4))
-    each = (
-        [PLUME]
-        if plumes == "static"
-        else [replace(PLUME, rate=q, speed=w, diffusivity=k, angle=a) for q, w, k, a in draws]
-    )
-    fluxes = [np.multiply.outer(plume.wind, plume.scene().values) for plume in each]
-    return np.array([plume.rate for plume in each]), np.stack(fluxes, axis=1)
+    varied = [replace(PLUME, rate=q, speed=w, diffusivity=k, angle=a) for q, w, k, a in draws]
+    library = [PLUME] if plumes == "static" else varied
+    fluxes = [np.multiply.outer(plume.wind, plume.scene().values) for plume in library]
+    return np.array([plume.rate for plume in library]), np.stack(fluxes, axis=1)
 
 
 def _time_mean(days: np.ndarray) -> np.ndarray:
@@ -103,7 +102,7 @@ def _one_scene() -> Figure:
     """Fig. 6: one plume with a tenth of its pixels masked."""
     column = PLUME.scene()
     masked = column.where(~mask(column.shape, "random", 0.1, np.random.default_rng(SEED)))
-    whole, result = (scene_emission(each, PLUME.wind, radius=RADIUS) for each in (column, masked))
+    whole, result = (scene_emission(scene, PLUME.wind, radius=RADIUS) for scene in (column, masked))
     figure, axes = panels(3, "A few missing pixels cost many estimates, and scaling by coverage does not mend it")
     show_column(axes[0], masked, "a   Q = 10 kg s⁻¹, 10% masked\n", most=float(column.max()) / 2)
     show_emission(axes[1], whole.field, f"b   Unmasked: {whole.total:.2f} kg s⁻¹\n", RADIUS)
@@ -118,17 +117,12 @@ def _time_means(plumes: str, masking: str, fraction: float) -> Figure:
     column = PLUME.scene()
     truth, fields = emission_fields(plumes, masking, fraction, random)
     figure, axes = panels(3, f"{DAYS} {plumes} plumes of {truth:.1f} kg s⁻¹, {fraction:.0%} masked, {masking}")
-    show_column(
-        axes[0],
-        column.where(~mask(column.shape, masking, fraction, random)),
-        "a   One day" if plumes == "static" else "a   A mid-range plume, masked",
-        most=float(column.max()) / 2,
-    )
-    for each, letter, (method, field) in zip(axes[1:], "bc", fields.items()):
-        total = np.nansum(field * disc_area(column, (0, 0), RADIUS))
-        show_emission(
-            each, xr.DataArray(field, column.coords), f"{letter}   {method.upper()}: {total:.2f} kg s⁻¹", RADIUS
-        )
+    masked = column.where(~mask(column.shape, masking, fraction, random))
+    title = "a   One day" if plumes == "static" else "a   A mid-range plume, masked"
+    show_column(axes[0], masked, title, most=float(column.max()) / 2)
+    for panel, letter, (method, field) in zip(axes[1:], "bc", fields.items()):
+        title = f"{letter}   {method.upper()}: {np.nansum(field * disc_area(column, (0, 0), RADIUS)):.2f} kg s⁻¹"
+        show_emission(panel, xr.DataArray(field, column.coords), title, RADIUS)
     return figure
 
 
@@ -149,25 +143,13 @@ def _curves(table: pd.DataFrame) -> Figure:
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     for axes, ((masking, plumes), case) in zip(grid.flat, table.groupby(["masking", "plumes"], sort=False)):
         for method, rows in case.groupby("method"):
-            x = 100 * rows.masked_fraction
-            mean = 100 * rows.recovered_mean
-            sd = 100 * rows.recovered_sd
-            colour = METHOD_COLOURS[str(method)]
-            axes.plot(
-                x,
-                mean,
-                "o-" if method == "e2" else "s--",
-                color=colour,
-                markersize=4,
-                label=f"{str(method).upper()}, mean ± 1 s.d.",
-            )
+            x, mean, sd = (100 * rows[name] for name in ("masked_fraction", "recovered_mean", "recovered_sd"))
+            colour, line = METHODS[str(method)].colour, "o-" if method == "e2" else "s--"
+            axes.plot(x, mean, line, color=colour, markersize=4, label=f"{str(method).upper()}, mean ± 1 s.d.")
             axes.fill_between(x, mean - sd, mean + sd, color=colour, alpha=0.18, linewidth=0)
         axes.axhline(100, color="0.3", linewidth=0.8)
-        axes.set(
-            title=f"{plumes.capitalize()} plumes, {masking} masking",
-            xlabel="Pixels masked each day (%)",
-            ylabel="Rate recovered (%)",
-        )  # type: ignore[attr-defined]
+        axes.set_title(f"{plumes.capitalize()} plumes, {masking} masking")  # type: ignore[attr-defined]
+        axes.set(xlabel="Pixels masked each day (%)", ylabel="Rate recovered (%)")
         axes.label_outer()
     grid[0, 0].legend(frameon=False, loc="lower left")
     figure.suptitle(f"Means of {DAYS} days (simulated)")

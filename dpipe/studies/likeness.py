@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.cells.observations import Observations
+from dpipe.analysis.observations import Observations
 from dpipe.dates import iso
 from dpipe.simulate.scene import Scene
-from dpipe.studies.output import Study
+from dpipe.studies import Study
 
 LAGS = (1, 2, 5, 10, 15)  # cells
 NEIGHBOUR = "seen, {} from a seen cell"
@@ -83,9 +83,8 @@ def _figure(table: pd.DataFrame, cubes: dict[str, Observations]) -> Figure:
             mesh = axes.pcolormesh(grid.lon_edges, grid.lat_edges, values, cmap=colours, vmin=low, vmax=high)
             axes.set(title=f"{name}: {title}", facecolor="0.75", xlabel="°E", ylabel="°N")
             figure.colorbar(mesh, ax=axes, label=label)
-    for axes, form, label in zip(
-        panels[:, 2], (SEMIVARIANCE, NEIGHBOUR), ("Root semivariance less cell means, ppb", "Share also seen")
-    ):
+    labels = {SEMIVARIANCE: "Root semivariance less cell means, ppb", NEIGHBOUR: "Share also seen"}
+    for axes, (form, label) in zip(panels[:, 2], labels.items()):
         rows = table.reindex([form.format(lag) for lag in LAGS])
         axes.plot(LAGS, rows, marker="o", label=list(rows))
         axes.set(xlabel="Cells apart, on one day", ylabel=label, ylim=0)

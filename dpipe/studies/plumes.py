@@ -3,7 +3,7 @@
 import pandas as pd
 
 from dpipe.simulate.plume import Plume
-from dpipe.studies.output import Study, panels, show_column
+from dpipe.studies import Study, panels, show_column
 
 PLUMES = {
     "a": Plume(speed=8, diffusivity=40),
@@ -15,9 +15,9 @@ PLUMES = {
 def run(study: Study) -> pd.DataFrame:
     figure, axes = panels(3, "Gaussian plumes of 10 kg s⁻¹")
     scenes = {panel: plume.scene() for panel, plume in PLUMES.items()}
-    for each, (panel, plume) in zip(axes, PLUMES.items()):
+    for panel_axes, (panel, plume) in zip(axes, PLUMES.items()):
         title = f"{panel}   w = {plume.speed:g} m s⁻¹, K = {plume.diffusivity:g} m² s⁻¹"
-        show_column(each, scenes[panel], title, most=float(scenes["c" if panel == "c" else "a"].max()) / 2)
+        show_column(panel_axes, scenes[panel], title, most=float(scenes["c" if panel == "c" else "a"].max()) / 2)
     study.figure("plumes_fig1", figure)
 
     cells = pd.concat({panel: scene.to_series() for panel, scene in scenes.items()}, names=["panel", "y_m", "x_m"])

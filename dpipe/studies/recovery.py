@@ -3,12 +3,10 @@
 With the wind replaced, the cube's real sources no longer move with it, so the truth is what was added.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -17,21 +15,17 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.cells.observations import Observations
-from dpipe.analysis.estimate import EstimatePlan
 from dpipe.analysis.methods import METHODS
-from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.plan import cropped
-from dpipe.errors import DpipeWarning, InputError, choose
+from dpipe.analysis.observations import EXTRAS, Observations
+from dpipe.errors import InputError, choose
 from dpipe.grid import METRES_PER_DEGREE, Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
 from dpipe.regions.region import Region, parse_region
-from dpipe.report.views import METHOD_COLOURS
+from dpipe.results.estimate import EstimateGraph
 from dpipe.simulate.scene import HALF_WIDTH, placed
 from dpipe.simulate.weather import Weather
-from dpipe.studies import likeness
-from dpipe.studies.output import Study
-from dpipe.studies.validation import REPORTED_SEEDS
+from dpipe.studies import REPORTED_SEEDS, Study, holds, likeness, one_trial
+from dpipe.workflows.estimate import EstimateRequest
 
 FEWEST_DAYS = 30
 FEWEST_PAIRS = 20  # of days in a row, from which to tell how long a wind lasts
@@ -55,7 +49,8 @@ class Experiment:
 
     def sources(self, seed: int) -> np.ndarray:
         """Two fields and three points, in the widest circle that the outline holds, and no wider than a scene's."""
-        line = shapely.maximum_inscribed_circle(self.region.shape.intersection(self._mapped))
+        mapped = Region.from_box("", self.observations.grid.box).shape
+        line = shapely.maximum_inscribed_circle(self.region.shape.intersection(mapped))
         lon, lat = line.coords[0]
         radius = line.length * METRES_PER_DEGREE * np.cos(np.radians(lat))
         random = np.random.default_rng([seed, *b"sources"])
@@ -77,21 +72,12 @@ class Experiment:
         kernel = arrays.get("averaging_kernel", 1)
         plume = plume / MOLAR_MASS[observations.gas] * da.where(kernel > 0, kernel, 1)
         if "dry_pressure" in arrays:
-            arrays["xch4"] = arrays.pop("value") + plume / arrays["dry_pressure"] / moles_per_area(
-                np.ones(1), np.ones(1)
-            )
+            arrays["xch4"] = arrays.pop("value") + plume / arrays["dry_pressure"] / moles_per_area(1, 1)
         else:
             arrays["column"] = arrays.pop("value") + plume
         variables = {name: (("time", "lat", "lon"), array) for name, array in arrays.items()}
-        return xr.Dataset(
-            variables,
-            cf_coordinates(observations.grid, observations.days, observations.days + 1),
-            {"gas": observations.gas},
-        )
-
-    @property
-    def _mapped(self) -> shapely.Geometry:
-        return Region.from_box("", self.observations.grid.box).shape
+        coordinates = cf_coordinates(observations.grid, observations.days, observations.days + 1)
+        return xr.Dataset(variables, coordinates, {"gas": observations.gas})
 
 
 def run(
@@ -117,14 +103,9 @@ def prepare(cube: xr.Dataset, region: str, emission: float) -> Experiment:
     if not 0 < emission < np.inf:
         raise InputError(f"--emission must be above zero, not {emission}. The study also runs with nothing added.")
     area = parse_region(region)
-    observations = cropped(Observations.of(cube), area, AnalysisOptions(), METHODS["robust"].reads)
-    if (
-        max(observations.grid.nx * observations.grid.dlon, observations.grid.ny * observations.grid.dlat)
-        > WIDEST_DOMAIN
-    ):
-        raise InputError(
-            f"The study is for a basin, and {area.name} with its margin is over {WIDEST_DOMAIN:.0f}° wide."
-        )
+    observations = Observations.of(cube).around(area, extras=EXTRAS)
+    if observations.grid.span > WIDEST_DOMAIN:
+        raise InputError(f"The study is for a basin, and {area.name} with its margin is over {WIDEST_DOMAIN:g}° wide.")
     return Experiment(observations, area, wind_statistics(observations), emission)
 
 
@@ -150,23 +131,19 @@ def wind_statistics(observations: Observations) -> dict[str, Any]:
 
 
 def trial(experiment: Experiment, seed: int) -> list[dict[str, Any]]:
-    """One weather, with the emission and without. The weathers are what is spread over the workers."""
+    """One weather, with the emission and without."""
     rows = []
     for added in (True, False):
-        with dask.config.set(scheduler="sync"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DpipeWarning)
-            budget = (
-                EstimatePlan(experiment.cube(seed, added), [experiment.region], METHODS, AnalysisOptions())
-                .compute()
-                .budget
-            )
+        with one_trial():
+            request = EstimateRequest.of(regions=experiment.region, method=METHODS)
+            budget = EstimateGraph(experiment.cube(seed, added), request).compute().budget
         budget = budget.drop(columns=["region", "zone", "period", "sigma_propagated"])
         rows += [{"seed": seed, "truth": experiment.emission * added} | row for row in budget.to_dict("records")]
     return rows
 
 
 def summarise(trials: pd.DataFrame) -> pd.DataFrame:
-    """Each method's bias, scatter and calibration in Tg yr-1. A weather without an interval counts as a miss."""
+    """Each method's bias, scatter and calibration in Tg yr-1."""
     rows = []
     for (method, truth), own in trials.groupby(["method", "truth"], sort=False):
         scatter = own.tg_per_year.std()
@@ -180,8 +157,8 @@ def summarise(trials: pd.DataFrame) -> pd.DataFrame:
                 "scatter": scatter,
                 "sigma": np.sqrt((own.sigma**2).mean()),
                 "sigma_over_scatter": np.sqrt((own.sigma**2).mean()) / scatter,
-                "interval_coverage": ((own.low <= truth) & (truth <= own.high)).mean(),
-                "total_interval_coverage": ((own.low_total <= truth) & (truth <= own.high_total)).mean(),
+                "interval_coverage": holds(own),
+                "total_interval_coverage": holds(own, "low_total", "high_total"),
                 "detection_limit": detection_limit(trials[trials.method == method]),
             }
         )
@@ -215,7 +192,7 @@ def _figure(trials: pd.DataFrame, experiment: Experiment) -> Figure:
         for axes, method in zip(row, METHODS):
             own = trials[(trials.method == method) & (trials.truth == truth)].sort_values("tg_per_year")
             rank = np.arange(len(own)) + 1
-            colour = METHOD_COLOURS[method]
+            colour = METHODS[method].colour
             axes.vlines(rank, own.low, own.high, color=colour, alpha=0.35)
             axes.plot(rank, own.tg_per_year, ".", color=colour)
             axes.axhline(truth, color="0.3", linewidth=0.8)

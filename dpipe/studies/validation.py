@@ -1,32 +1,27 @@
 """Bias, scatter and calibration of each method, over ensembles of simulated years whose emission is known."""
 
 import tempfile
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from dpipe import engine
-from dpipe.analysis.estimate import EstimatePlan
 from dpipe.analysis.methods import METHODS
-from dpipe.analysis.options import AnalysisOptions
-from dpipe.cube.ingest.api import ingest
-from dpipe.cube.reader import open_cube
-from dpipe.errors import DpipeWarning, choose
+from dpipe.api.cube import ingest, open_cube
+from dpipe.errors import choose
 from dpipe.kernels.physics import TG_PER_YEAR
-from dpipe.report.views import METHOD_COLOURS
+from dpipe.results.estimate import EstimateGraph, Tables
 from dpipe.simulate.files import scene_files
 from dpipe.simulate.scene import Scene
-from dpipe.studies.output import Study
+from dpipe.studies import REPORTED_SEEDS, Study, holds, one_trial
+from dpipe.workflows.estimate import EstimateRequest
 
-REPORTED_SEEDS = 1000  # the first. Defaults were chosen on seeds below it, and are not tuned on these.
 YEARS = 4  # that share a landscape, which parts the scatter of one basin from the bias that differs between basins
 TONNES_PER_HOUR = TG_PER_YEAR / 3.6
 POINT_RATES = (10, 20, 40)  # t h-1
@@ -64,7 +59,7 @@ SCENARIOS = {
     **{f"one source of {rate} t/h": Scene(layout="single", emission=rate * TONNES_PER_HOUR) for rate in POINT_RATES},
 }
 SCENARIOS |= {name + THROUGH_FILES: SCENARIOS[name] for name in ("coverage 35%", "latitude 23 S", "across 0°")}
-OPTIONS = {"background all": AnalysisOptions(background="all"), "by month": AnalysisOptions(period="month")}
+OPTIONS: dict[str, Any] = {"background all": {"background": "all"}, "by month": {"period": "month"}}
 
 
 def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:
@@ -74,7 +69,7 @@ def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed
     """
     tasks = [
         engine.task(trial, scenario=name, seed=first_seed + number)
-        for name in [choose("scenario", each, SCENARIOS) for each in scenario] or SCENARIOS
+        for name in [choose("scenario", given, SCENARIOS) for given in scenario] or SCENARIOS
         for number in range(max(scenes // 10, 2) if name.endswith(THROUGH_FILES) else scenes)
     ]
     trials = pd.DataFrame([row for rows in engine.compute("Simulating scenes", tasks) for row in rows])
@@ -88,38 +83,32 @@ def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed
 
 
 def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
-    """One scene, by every method. The scenes are what is spread over the workers, so each runs on its own thread."""
+    """One scene, by every method."""
     scene = replace(SCENARIOS[scenario], seed=seed, landscape=seed - seed % YEARS)
-    with tempfile.TemporaryDirectory() as scratch, dask.config.set(scheduler="sync"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DpipeWarning)
+    with tempfile.TemporaryDirectory() as scratch, one_trial():
         cube = through_files(scene, Path(scratch)) if scenario.endswith(THROUGH_FILES) else scene.cube()
-        results = EstimatePlan(
-            cube, [scene.basin], METHODS, OPTIONS.get(scenario, AnalysisOptions()), with_hotspots=True
-        ).compute()
-    rows = []
-    for row in results.budget.to_dict("records"):
-        spots = results.hotspots[
-            (results.hotspots.method == row["method"]) & (results.hotspots.period == row["period"])
-        ]
-        lon, lat, rate, _ = scene.sources[0]
-        cells = np.maximum(abs(spots.lat // 0.2 - lat // 0.2), abs(spots.lon // 0.2 - lon // 0.2))
-        found = spots.kg_per_hour[cells <= 1] / (3600 * rate) if scene.layout == "single" else []
-        warned = results.warnings.kind[results.warnings.method == row["method"]]
-        figures = {key: row[key] for key in FIGURES}
-        rows.append(
-            {
-                "scenario": scenario,
-                "seed": seed,
-                "landscape": scene.landscape,
-                "truth": scene.emission,
-                **figures,
-                "albedo_warning": "albedo" in warned.values,
-                "hotspots": len(spots),
-                "unflagged": (spots.follows == "").sum(),
-                "source_recovered": max(found, default=np.nan),
-            }
-        )
-    return rows
+        request = EstimateRequest.of(regions=[scene.basin], method=METHODS, **OPTIONS.get(scenario, {}))
+        results = EstimateGraph(cube, request, with_hotspots=True).compute()
+    return [
+        {"scenario": scenario, "seed": seed, "landscape": scene.landscape, "truth": scene.emission}
+        | {key: row[key] for key in FIGURES}
+        | _findings(results, row["method"], row["period"], scene)
+        for row in results.budget.to_dict("records")
+    ]
+
+
+def _findings(results: Tables, method: str, period: str, scene: Scene) -> dict[str, Any]:
+    """What one map's warnings and hotspots say, and the share of a single source that is listed within a cell of it."""
+    spots = results.hotspots[(results.hotspots.method == method) & (results.hotspots.period == period)]
+    lon, lat, rate, _ = scene.sources[0]
+    cells = np.maximum(abs(spots.lat // 0.2 - lat // 0.2), abs(spots.lon // 0.2 - lon // 0.2))
+    found = spots.kg_per_hour[cells <= 1] / (3600 * rate) if scene.layout == "single" else []
+    return {
+        "albedo_warning": "albedo" in results.warnings.kind[results.warnings.method == method].values,
+        "hotspots": len(spots),
+        "unflagged": (spots.follows == "").sum(),
+        "source_recovered": max(found, default=np.nan),
+    }
 
 
 def through_files(scene: Scene, folder: Path) -> xr.Dataset:
@@ -160,14 +149,14 @@ def _summary(trials: pd.DataFrame) -> pd.Series:
             "sigma_over_scatter": sigma / scatter,
             "sigma_over_spread": sigma / trials.tg_per_year.std(),
             "propagated_over_scatter": np.sqrt((trials.sigma_propagated**2).mean()) / scatter,
-            "interval_coverage": ((trials.low <= truth) & (truth <= trials.high)).mean(),
+            "interval_coverage": holds(trials),
             "albedo_warning": trials.albedo_warning.mean(),
             "no_hotspot": (trials.hotspots == 0).mean(),
             "no_unflagged_hotspot": (trials.unflagged == 0).mean(),
             "source_found": trials.source_recovered.notna().mean() if single else np.nan,
             "source_rate": trials.source_recovered.dropna().median(),
             "spread": trials.tg_per_year.std(),
-            "total_interval_coverage": ((trials.low_total <= truth) & (truth <= trials.high_total)).mean(),
+            "total_interval_coverage": holds(trials, "low_total", "high_total"),
         }
     )
 
@@ -179,23 +168,16 @@ def _figure(summary: pd.DataFrame) -> Figure:
     bias, calibration, coverage = figure.subplots(1, 3, sharey=True)
     for offset, (method, rows) in enumerate(summary.groupby("method", sort=False)):
         y = np.array([names.index(name) for name in rows.scenario]) + 0.18 * (offset - 1.5)
-        style: dict[str, Any] = {
-            "color": METHOD_COLOURS[str(method)],
-            "marker": "osD^"[offset],
-            "markersize": 4,
-            "linestyle": "",
-        }
+        marker, colour = "osD^"[offset], METHODS[str(method)].colour
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4, "linestyle": ""}
         bias.errorbar(100 * rows.bias, y, xerr=200 * rows.bias_error, label=str(method), **style)
         calibration.plot(rows.sigma_over_scatter, y, **style)
         coverage.plot(100 * rows.interval_coverage, y, **style)
-    labels = (
-        "Mean bias (%), ± 2 standard errors",
-        "Jackknife sigma ÷ true scatter",
-        "95% intervals that contain the true value (%)",
-    )
-    for axes, ideal, label in zip((bias, calibration, coverage), (0, 1, 95), labels):
+    bias.set_xlabel("Mean bias (%), ± 2 standard errors")
+    calibration.set_xlabel("Jackknife sigma ÷ true scatter")
+    coverage.set_xlabel("95% intervals that contain the true value (%)")
+    for axes, ideal in ((bias, 0), (calibration, 1), (coverage, 95)):
         axes.axvline(ideal, color="0.3", linewidth=0.8)
-        axes.set_xlabel(label)
         axes.grid(color="0.92")
     bias.set_yticks(range(len(names)), names)
     bias.invert_yaxis()

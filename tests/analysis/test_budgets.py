@@ -7,14 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import dpipe
-from dpipe.analysis.estimate import EstimatePlan
-from dpipe.analysis.options import AnalysisOptions
 from dpipe.dates import DateRange
 from dpipe.grid import Box, Grid
 from dpipe.simulate.scene import Scene
 from dpipe.sources.inventory import InventoryFile
 from tests import reference
-from tests.builders import cut_small, noisy_cube
+from tests.builders import cut_small, estimate_graph, noisy_cube
 from tests.regions.test_regions import collection
 
 CUBE, INNER = noisy_cube(days=48), (10.7, 40.6, 12.6, 42.0)
@@ -59,7 +57,7 @@ def test_a_budget_and_its_errors_equal_a_brute_force_jackknife(method):
     np.testing.assert_allclose(found, np.where(blocks >= 6, cells, np.nan), rtol=1e-6)
 
 
-def test_zones_add_up_over_tiles_and_what_cannot_be_estimated_is_empty(tmp_path, monkeypatch):
+def test_zones_add_up_over_strips_and_what_cannot_be_estimated_is_empty(tmp_path, monkeypatch):
     cut_small(monkeypatch, rows=5)
     zones = {
         "west": (10.7, 40.6, 11.55, 42),
@@ -95,9 +93,7 @@ def test_a_region_half_outside_the_cube_is_not_scaled_up():
 
 
 def kinds(cube, region=INNER, **options):
-    return set(
-        EstimatePlan(cube.drop_vars("altitude"), [region], "e2", AnalysisOptions(**options)).compute().warnings.kind
-    )
+    return set(estimate_graph(cube.drop_vars("altitude"), [region], "e2", **options).compute().warnings.kind)
 
 
 def test_each_warning_comes_for_its_own_reason():
@@ -111,9 +107,7 @@ def test_each_warning_comes_for_its_own_reason():
 
 def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():
     scene = Scene(emission=0, albedo_bias=15, days=200, coverage=0.9)
-    results = EstimatePlan(
-        scene.cube(), [scene.basin], ["e2", "gradient"], AnalysisOptions(), with_hotspots=True
-    ).compute()
+    results = estimate_graph(scene.cube(), [scene.basin], ["e2", "gradient"], with_hotspots=True).compute()
     assert results.warnings[results.warnings.kind == "albedo"].method.tolist() == ["e2"]
     assert set(results.hotspots.method) == {"e2"}
     assert results.hotspots.follows.str.contains("albedo").mean() > 0.7
@@ -122,14 +116,14 @@ def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():
 def test_hotspots_are_the_true_sources_whatever_the_tiles(monkeypatch):
     scene = Scene(layout="points", days=200, coverage=0.8, structure=0)
     cube = scene.cube()
-    found = EstimatePlan(cube, [scene.basin], "gradient", AnalysisOptions(), with_hotspots=True).compute().hotspots
+    found = estimate_graph(cube, [scene.basin], "gradient", with_hotspots=True).compute().hotspots
     assert found.kg_per_hour.is_monotonic_decreasing and len(found) == 4
     for lon, lat, rate, _ in scene.sources:
         (spot,) = found[np.hypot(found.lon - lon, found.lat - lat) < 0.25].itertuples()
         assert (spot.kg_per_hour, spot.follows) == (pytest.approx(3600 * rate, rel=0.2), "")
     cut_small(monkeypatch, rows=9)
     pd.testing.assert_frame_equal(
-        EstimatePlan(cube, [scene.basin], "gradient", AnalysisOptions(), with_hotspots=True).compute().hotspots, found
+        estimate_graph(cube, [scene.basin], "gradient", with_hotspots=True).compute().hotspots, found
     )
 
 

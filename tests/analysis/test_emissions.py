@@ -9,10 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dpipe
-from dpipe.analysis.estimate import EstimatePlan
-from dpipe.analysis.options import AnalysisOptions
 from tests import reference
-from tests.builders import cut_small, noisy_cube
+from tests.builders import cut_small, estimate_graph, noisy_cube
 
 METHODS = ["robust", "e2", "e1", "gradient"]
 CUBE = noisy_cube()
@@ -87,11 +85,9 @@ def test_building_reads_nothing_and_one_pass_serves_every_region_method_and_peri
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a graph was computed")):
         dpipe.divergence(dpipe.flux(cube))
         dpipe.emissions(cube, method=METHODS, period="month")
-        estimate = EstimatePlan(
-            cube, ["11,41,12,42", "10.5,40.5,11,41"], METHODS, AnalysisOptions("month"), with_hotspots=True
-        )
+        estimate = estimate_graph(cube, ["11,41,12,42", "10.5,40.5,11,41"], METHODS, period="month", with_hotspots=True)
     assert not reads
-    estimate.compute([each.data for plan in estimate.plans for each in plan.maps.values()])
+    estimate.compute([each.data for plan in estimate.regions for each in plan.maps.values()])
     assert sorted(reads) == [(n, 0, 0) for n in range(4)]
 
 

@@ -15,40 +15,74 @@ from distributed import Client
 import dpipe
 from dpipe import engine
 from dpipe.analysis import methods
-from dpipe.analysis.cells import scratch, tiles
-from dpipe.analysis.cells.observations import observed_cells
-from dpipe.analysis.cells.sparse import Extent, Part, Sparse, joined
-from dpipe.analysis.daily.days import flux
-from dpipe.analysis.methods import Mean, Method
+from dpipe.analysis.cells import joined
+from dpipe.analysis.chunks import bands as cutting
+from dpipe.analysis.chunks import scratch
+from dpipe.analysis.chunks.sparse import Extent, Part, Sparse
+from dpipe.analysis.days import PeriodFit, RunningFit, Samples, WindowFit
+from dpipe.analysis.methods.background import usable_cells
+from dpipe.analysis.methods.method import Method
+from dpipe.analysis.observations import observed_cells
 from dpipe.kernels.stencils import Operator
 from tests import reference
 from tests.builders import BOX, cut_small, daily_orbits, noisy_cube, squares
 
 
-def three_rows_north(days):
-    """Each day's enhancement three rows to the north, less the cell's own."""
-    field = days.dense(flux(days)["values"][2])
-    return days.sampled(reference.shifted(field, 3, axis=1) - field)
+# A method as the manual's recipe has it. All of it but its row in METHODS would be one new file.
+def plain_value(cells, options):
+    return Samples(cells, {"value": cells["value"]})
 
 
-def two_rows_south(options, dx, dy):
-    return Operator.of([(0, -2, 0, np.ones(len(dx)))])
+def period_mean(window, options):
+    return WindowFit({"level": window.sums["value"].sum() / window.sums["count"].sum()}, feedback={})
+
+
+def day_sums(windows):
+    members, starts = windows.members(windows.cells, np.arange(len(windows.cells["day"])))
+    running = np.append(0, np.cumsum(windows.cells["value"][members], dtype=float))
+    return {"count": np.diff(starts).astype(float), "value": np.diff(running[starts])}
+
+
+def running_mean(sums):
+    return {"level": sums["value"] / sums["count"]}
+
+
+def above_its_fit(fit, halo):
+    def three_rows_north(days):
+        """Each day's value above the fitted level three rows to the north, times the cell's own."""
+        cells = usable_cells(days)
+        field = days.dense(cells, cells["value"] - days.fitted(fit, cells)["level"])
+        return days.sampled("product", reference.shifted(field, 3, axis=1) * field)
+
+    def two_rows_south(options, grid):
+        return Operator.of([("product", -2, 0, np.ones(grid.ny))])
+
+    return Method(
+        name=f"halo{halo}", means={"product": three_rows_north}, operator=two_rows_south, fits=(fit,), halo=halo
+    )
 
 
 @pytest.mark.parametrize("rows", [1, 4, 30])
-def test_a_method_added_by_the_manuals_recipe_gets_the_halo_that_it_declares(monkeypatch, rows):
-    for halo in (3, 2):
-        method = Method(f"halo{halo}", (Mean(three_rows_north),), two_rows_south, halo=lambda _, halo=halo: halo)
+@pytest.mark.parametrize("reach", [None, 5], ids=["fitted to the period", "fitted to eleven days"])
+def test_a_method_added_by_the_manuals_recipe_gets_the_fit_and_the_halo_that_it_declares(
+    monkeypatch, rows, reach, tmp_path
+):
+    fit = RunningFit(day_sums, running_mean, reach) if reach else PeriodFit(plain_value, period_mean, terms=("level",))
+    for method in (above_its_fit(fit, halo=3), above_its_fit(fit, halo=2)):
         monkeypatch.setitem(methods.METHODS, method.name, method)
     cut_small(monkeypatch, rows)
     monkeypatch.setattr(engine, "threads", lambda: 1 if rows == 30 else 8)
     cube = noisy_cube(ny=30)
-    above = reference.enhancement(cube)
-    expected = 0.01604 * reference.shifted(reference.mean(reference.shifted(above, 3, axis=1) - above), -2, axis=0)
-    np.testing.assert_allclose(dpipe.emissions(cube, method="halo3").emission_halo3[0], expected, atol=1e-12)
-    assert dpipe.budget(cube, method="halo3").sigma[0] > 0
+    value = cube.xch4.values.astype(float)
+    level = [np.nanmean(value[max(day - reach, 0) : day + reach + 1] if reach else value) for day in range(len(value))]
+    above = value - np.array(level)[:, None, None]
+    expected = 0.01604 * reference.shifted(reference.mean(reference.shifted(above, 3, axis=1) * above), -2, axis=0)
+    np.testing.assert_allclose(dpipe.emissions(cube, method="halo3").emission_halo3[0], expected, atol=1e-9)
     too_small = dpipe.emissions(cube, method="halo2").emission_halo2[0]
-    assert np.allclose(too_small, expected, atol=1e-12, equal_nan=True) == (rows == 30)
+    assert np.allclose(too_small, expected, atol=1e-9, equal_nan=True) == (rows == 30)
+    if rows == 30:
+        assert dpipe.estimate(cube, method=["halo3", "robust"], out=tmp_path, format="png").budget.sigma[0] > 0
+        assert "halo3" in (tmp_path / "report.html").read_text() and (tmp_path / "maps/domain_halo3_all.png").exists()
 
 
 def test_windowed_fits_leave_no_trace_of_bands(monkeypatch):
@@ -68,7 +102,7 @@ def test_a_large_cluster_moves_time_chunks_together_in_fewer_tasks_and_gets_the_
     cut_small(monkeypatch, rows=5)
     monkeypatch.setattr(engine, "threads", lambda: 9)
     direct = dpipe.emissions(cube, method=every)
-    monkeypatch.setattr(tiles, "THREADS_PER_TIME_CHUNK", 2)
+    monkeypatch.setattr(cutting, "THREADS_PER_TIME_CHUNK", 2)
     found = dpipe.emissions(cube, method=every)
     assert len(found.days.data.dask) < len(direct.days.data.dask)
     for name, values in found.compute().items():
@@ -113,10 +147,10 @@ def test_a_sparse_chunk_is_cut_joined_and_sent_like_the_array_that_it_stands_for
 def test_a_margin_comes_through_any_rechunk_with_each_cell_once(bands):
     field = noisy_cube(days=8, ny=20, seen=0.3).xch4.values
     cells = observed_cells(
-        {"value": da.from_array(field)}, None, tiles.chunk_ranges((3, 5)), tiles.chunk_ranges((6, 4, 10)), True
+        {"value": da.from_array(field)}, None, cutting.chunk_ranges((3, 5)), cutting.chunk_ranges((6, 4, 10)), True
     )
-    moved = tiles.rechunked(tiles.with_margin(cells, 3), [range(8)], tiles.chunk_ranges(bands))
-    for band, chunk in zip(tiles.chunk_ranges(bands), dask.compute(*moved.to_delayed().flat), strict=True):
+    moved = cutting.rechunked(cutting.with_margin(cells, 3), [range(8)], cutting.chunk_ranges(bands))
+    for band, chunk in zip(cutting.chunk_ranges(bands), dask.compute(*moved.to_delayed().flat), strict=True):
         rows = joined(chunk.tables("observed", range(20)))["row"]
         near = (np.arange(20) >= band.start - 3) & (np.arange(20) < band.stop + 3)
         np.testing.assert_array_equal(np.bincount(rows, minlength=20), np.isfinite(field).sum((0, 2)) * near)
@@ -140,7 +174,7 @@ def test_what_waits_on_disk_leaves_no_file_and_a_lack_of_room_is_named(monkeypat
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
-def test_a_plain_dask_worker_reuses_its_memory_once_it_has_run_dpipe():
+def test_a_plain_dask_worker_reuses_its_memory_once_it_has_run_a_task_of_dpipes_and_not_before():
     def page_faults():
         import resource
 
@@ -151,5 +185,7 @@ def test_a_plain_dask_worker_reuses_its_memory_once_it_has_run_dpipe():
 
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         before = client.submit(page_faults, pure=False).result()
-        client.submit(engine.batched, [1], 1).result()
+        client.submit(exec, "import dpipe.engine").result()
+        assert client.submit(page_faults, pure=False).result() > before / 2
+        engine.task(engine.batched, items=[1], size=1).compute()
         assert client.submit(page_faults, pure=False).result() < before / 10

@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import dpipe
-from dpipe.analysis.estimate import EstimatePlan
 from dpipe.analysis.methods import E2
 from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.tables.hotspots import ACROSS, CORE, DOWN, RING, excess_weights, point_response
 from dpipe.dates import DAY, parse_day
-from dpipe.regions.region import Region
+from dpipe.results.hotspots import ACROSS, CORE, DOWN, RING, excess_weights, point_response
 from dpipe.simulate.scene import Scene
-from dpipe.sources.sites import Site
 from scripts.hotspot_checks import WithSource
-from tests.builders import BOX, cut_small, daily_orbits
+from tests.builders import BOX, cut_small, daily_orbits, estimate_graph
 
 CLEAR = {"coverage": 0.8, "structure": 3}
+
+
+def points(places):
+    return geopandas.GeoDataFrame({"name": list(places)}, geometry=shapely.points(list(places.values())))
 
 
 def test_the_excess_ignores_any_curved_surroundings_even_with_cells_missing():
@@ -31,11 +34,9 @@ def test_the_excess_ignores_any_curved_surroundings_even_with_cells_missing():
 @pytest.mark.parametrize("resolution", [0.2, 0.1])
 def test_a_source_inside_a_diffuse_basin_is_listed_at_its_own_rate(resolution):
     scene = WithSource(seed=3, days=250, **CLEAR)
-    sites = [Site("=far", scene.place[0] + 1, scene.place[1]), Site("007", *scene.place)]
+    sites = points({"=far": (scene.place[0] + 1, scene.place[1]), "007": scene.place})
     methods = ["robust", "e2", "gradient"]
-    results = EstimatePlan(
-        scene.cube(resolution), [scene.basin], methods, AnalysisOptions(), with_hotspots=True, sites=sites
-    ).compute()
+    results = estimate_graph(scene.cube(resolution), [scene.basin], methods, with_hotspots=True, sites=sites).compute()
     spots = scene.near(results.hotspots).groupby("method").first().loc[methods]
     assert spots.kg_per_hour.tolist() == pytest.approx([20_000] * 3, rel=0.3)
     assert (spots.footprint_kg_per_hour > 1.3 * spots.kg_per_hour).all()
@@ -48,7 +49,7 @@ def test_a_source_inside_a_diffuse_basin_is_listed_at_its_own_rate(resolution):
 def test_sites_that_lie_nowhere_near_are_refused_before_any_work():
     scene = Scene(days=2, centre=(54.0, 39.0))
     with pytest.raises(dpipe.InputError, match="None of the sites.*swapped"):
-        EstimatePlan(scene.cube(), [], "e2", AnalysisOptions(), sites=[Site("a", 39.0, 54.0)])
+        estimate_graph(scene.cube(), [], "e2", sites=points({"a": (39.0, 54.0)}))
 
 
 @pytest.fixture(scope="module")
@@ -63,9 +64,7 @@ def test_a_source_that_stops_is_dated_whatever_the_period_and_the_tiles(stopping
     cube = cube.assign_attrs(processors="2021-01-01 01.04.00\n2021-03-01 02.02.00\n2021-08-25 02.03.01")
 
     def run():
-        return EstimatePlan(cube, [scene.basin], "e2", AnalysisOptions(period), with_hotspots=True).compute(
-            with_trends=True
-        )
+        return estimate_graph(cube, [scene.basin], "e2", period=period, with_hotspots=True).compute(with_trends=True)
 
     results = run()
     (step,) = scene.near(results.trends).query("step_date != ''").itertuples()
@@ -90,9 +89,11 @@ class Shutting(Scene):
 def test_a_step_in_a_budget_is_found_for_the_region_and_not_for_a_zone_without_sources(period):
     scene = Shutting(emission=9, layout="spread", days=360, **CLEAR)
     west, south, *_ = scene.basin
-    zones = [Region.from_box("empty", scene.basin._replace(west=west - 1.2, east=west - 0.2, north=south + 1))]
+    zones = geopandas.GeoDataFrame(
+        {"name": ["empty"]}, geometry=[shapely.box(west - 1.2, south, west - 0.2, south + 1)]
+    )
     trends = (
-        EstimatePlan(scene.cube(), [scene.basin], "robust", AnalysisOptions(period), zones)
+        estimate_graph(scene.cube(), [scene.basin], "robust", period=period, zones=zones)
         .compute(with_trends=True)
         .trends
     )

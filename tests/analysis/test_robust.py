@@ -6,12 +6,11 @@ import pytest
 import xarray as xr
 
 import dpipe
-from dpipe.analysis.estimate import EstimatePlan
-from dpipe.analysis.options import AnalysisOptions
-from dpipe.analysis.tables.budgets import pattern_covariance
-from dpipe.kernels.balance import TwoWayFit, balanced_wind
+from dpipe.analysis.methods.robust import TwoWayFit, balanced_wind
 from dpipe.regions.region import parse_region
+from dpipe.results.budgets import pattern_covariance
 from tests import reference
+from tests.builders import estimate_graph
 
 BOX, PRESSURE, STRENGTH = (2, -1, 4, 1), 90_000.0, 100.0  # the flux steps by so many ppb m s-1 across 3° E
 TG_PER_PPB = PRESSURE * reference.MOLES * 0.01604 * np.radians(2) * reference.R * 365.25 * 86400 / 1e9
@@ -41,7 +40,7 @@ def rates(cube, methods="robust", **options):
 
 
 def kinds(cube, method):
-    return set(EstimatePlan(cube, [BOX], method, AnalysisOptions()).compute().warnings.kind)
+    return set(estimate_graph(cube, [BOX], method).compute().warnings.kind)
 
 
 def test_the_plume_is_kept_on_days_when_only_one_side_of_the_source_is_clear():
@@ -82,7 +81,7 @@ def test_a_hole_beside_a_source_is_bridged_and_the_other_methods_warn_of_it():
     assert robust == pytest.approx(TRUTH, rel=0.02) and e2 < 0.8 * TRUTH
     assert all("hole" in kinds(holed, method) for method in ("e2", "e1", "gradient"))
     assert "hole" not in kinds(holed, "robust") | kinds(cube, "e2") | kinds(aside, "e2")
-    (words,) = EstimatePlan(holed, [BOX], "e2", AnalysisOptions()).compute().warnings.query("kind == 'hole'").warning
+    (words,) = estimate_graph(holed, [BOX], "e2").compute().warnings.query("kind == 'hole'").warning
     assert f"about {rates(cube, 'e2')[0] - e2:.2g}" in words
 
 
@@ -144,7 +143,7 @@ def test_a_steady_wind_is_left_as_it_is():
 
 def test_the_total_error_adds_the_wind_and_the_pattern_in_quadrature():
     cube = line_source(mean_wind=3)
-    results = EstimatePlan(cube, [BOX], "e2", AnalysisOptions(wind_error=0.3)).compute()
+    results = estimate_graph(cube, [BOX], "e2", wind_error=0.3).compute()
     row, terms = results.budget.iloc[0], results.errors.iloc[0]
     assert terms.sigma_wind == pytest.approx(0.3 * row.tg_per_year) and terms.sigma == row.sigma
     assert row.sigma_total == pytest.approx(np.linalg.norm([terms.sigma, terms.sigma_wind, terms.sigma_pattern]))

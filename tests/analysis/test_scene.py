@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.integrate import dblquad
 
 import dpipe
-from dpipe.analysis.scenes import disc_area
+from dpipe.plumes.scenes import disc_area
 from dpipe.simulate.plume import Plume, advective_recovery
 
 

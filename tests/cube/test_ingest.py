@@ -12,7 +12,7 @@ import zarr
 import dpipe
 from dpipe import engine
 from dpipe.cube import schema
-from dpipe.cube.ingest.log import IngestReport
+from dpipe.cube.ingest.job import IngestReport
 from dpipe.cube.store import CubeStore
 from dpipe.sources.files import opening
 from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares

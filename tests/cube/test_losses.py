@@ -61,7 +61,12 @@ def test_a_day_that_the_ledger_lacks_is_not_blanked_and_verify_finds_it(tmp_path
     before, page = loaded(cube), cube / "ledger/days/2021-06.json"
     page.write_text("{}")
     dpipe.ingest(cube, daily_orbits(tmp_path / "later", ["2021-07-04"]))
-    command("status", cube, "--verify")
+    hidden = json.loads(command("status", cube, "--json").out)
+    assert (hidden["first"], hidden["days"]) == ("2021-07-01", 3)
+    ran = command("status", cube, "--verify", "--json")
+    found = json.loads(ran.out)
+    assert (ran.status, found["first"], found["days"], found["faults"]) == (0, "2021-06-29", 5, [])
+    assert set(json.loads(page.read_text())) == {"2021-06-29", "2021-06-30"}
     same_cube(loaded(cube).sel(time=DAYS), before)
 
 
@@ -204,7 +209,7 @@ def test_a_copy_that_xarray_wrote_gives_its_days_and_takes_no_more(tmp_path, cub
 def test_a_cube_keeps_its_own_variables_chunks_and_version_when_the_code_gains_others(tmp_path, cube, monkeypatch):
     root = json.loads((cube / "zarr.json").read_text())
     monkeypatch.setitem(schema.VARIABLES, "novel", {"units": "1"})
-    monkeypatch.setattr("dpipe.cube.settings.CubeSettings.variables", ("xch4", "weight", "novel", "u", "v"))
+    monkeypatch.setattr("dpipe.inputs.request.InputSettings.variables", ("xch4", "weight", "novel", "u", "v"))
     monkeypatch.setattr(schema, "FORMAT_VERSION", 7)
     dpipe.ingest(cube, daily_orbits(tmp_path, ["2021-06-01", "2021-09-01"]))
     now = open_at(Location.of(cube))

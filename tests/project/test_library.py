@@ -1,10 +1,12 @@
 """The library as a newcomer meets it: through help(), its examples, and its errors."""
 
+import datetime
 import doctest
 import html
 import inspect
 import json
 import re
+import shutil
 from importlib.metadata import version
 
 import geopandas
@@ -17,13 +19,14 @@ from numpydoc.docscrape import NumpyDocString
 
 import dpipe
 from dpipe import cli
+from dpipe.api.estimate import Estimate
 from dpipe.cli.commands import app
 from dpipe.cli.studies import FLAGS, PAPER
-from dpipe.cube.ingest.log import IngestLog
-from dpipe.public import _is_of
-from dpipe.report.api import Estimate
+from dpipe.cube.ingest.batch import IngestLog
+from dpipe.cube.ingest.job import _announced
 
 FUNCTIONS = [each for name in dpipe.__all__ if inspect.isfunction(each := getattr(dpipe, name))] + [Estimate.save]
+NAMED_AS = {"start": "not a date", "end": "not a date", "cube": "cube|Dataset", "path": "`cube`"}
 BOX = (-104, 31, -102, 33)
 
 
@@ -70,32 +73,44 @@ def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_lin
         dpipe.emissions(cube, background="none")
     assert caught[0].filename == __file__ and dpipe.__version__ == version("dpipe")
     assert any('`background="none"`' in each for each in dpipe.budget(cube, background="none").attrs["warnings"])
-    assert IngestLog.noting("--min-qa cannot apply.").announce(0).notes == ["`min_qa` cannot apply."]
+    assert _announced(IngestLog.noting("--min-qa cannot apply."), 0).notes == ["`min_qa` cannot apply."]
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"min_wind": "2"}, "`min_wind` takes float, not str"),
-        ({"wind_error": None}, "`wind_error` takes float, not NoneType"),
-        ({"method": None}, "`method` takes str or list of str, not NoneType"),
-        ({"regions": 5}, "`regions` takes region or list of regions, not int"),
-        ({"zones": [shapely.box(*BOX)]}, "`zones` takes path or GeoDataFrame, not list"),
-        ({"sites": pd.DataFrame({"lat": [32], "lon": [-103]})}, "`sites` takes path or GeoDataFrame, not DataFrame"),
-        ({"out": 3, "min_days": np.int64(2), "regions": shapely.box(*BOX)}, "`out` takes path or URL, not int"),
+        ({"min_wind": "2"}, "`min_wind` takes a number, not str"),
+        ({"wind_error": None}, "`wind_error` takes a number, not NoneType"),
+        ({"method": None}, "`method` takes text or a list of it, not NoneType"),
+        ({"regions": 5}, "`regions` takes a region or a list of regions, not int"),
+        ({"zones": [shapely.box(*BOX)]}, "`zones` takes a path or a GeoDataFrame, not list"),
+        (
+            {"sites": pd.DataFrame({"lat": [32], "lon": [-103]})},
+            "`sites` takes a path or a GeoDataFrame, not DataFrame",
+        ),
+        ({"out": 3, "min_days": np.int64(2), "regions": shapely.box(*BOX)}, "`out` takes a path or URL, not int"),
     ],
 )
 def test_an_argument_of_the_wrong_type_is_named(cube, keywords, message):
-    with pytest.raises(TypeError, match=rf"^estimate\(\): {message}\.$"):
+    with pytest.raises(TypeError, match=rf"^{message}\.$"):
         dpipe.estimate(cube, **keywords)
 
 
-@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda each: each.__name__)
-def test_each_annotation_can_be_checked_and_allows_its_default(function):
-    for name, parameter in inspect.signature(function.__wrapped__).parameters.items():
-        if name != "self":
-            assert not _is_of(object(), parameter.annotation), name
-            assert parameter.default is parameter.empty or _is_of(parameter.default, parameter.annotation), name
+@pytest.mark.parametrize("function", FUNCTIONS[:-1], ids=lambda each: each.__name__)
+def test_any_argument_of_the_wrong_type_is_named(function, cube, demo, tmp_path):
+    scene = {"column": np.ones((9, 9)), "wind": (5, 0), "radius": 40, "pixel_size": 20}
+    files = {"orbits": demo / "dpipe-demo/orbits", "winds": "product", "at": (-102.7, 32.6), "region": "permian"}
+    sound = scene | files | {"cube": cube, "maps": dpipe.emissions(cube), "path": tmp_path}
+    sound |= {"flux_x": cube.u, "flux_y": cube.v}
+    sound |= {"cube": tmp_path / "cube"} if function in (dpipe.ingest, dpipe.refresh) else {}
+    parameters = inspect.signature(function).parameters
+    # Any object is true or false, and these others matter only beside another argument.
+    for name in parameters.keys() - {"zone_field", "inventory_units", "storage_options"}:
+        if not isinstance(parameters[name].default, bool):
+            arguments = {key: sound[key] for key in parameters if key in sound} | {name: object()}
+            arguments |= {"at": None} if name == "sites" and "at" in parameters else {}
+            with pytest.raises((TypeError, dpipe.InputError), match=NAMED_AS.get(name, name.replace("_", "."))):
+                function(**arguments)
 
 
 def test_an_estimate_in_python_is_the_commands_and_saves_the_same_folder(cube, demo, tmp_path, command):
@@ -114,7 +129,48 @@ def test_an_estimate_in_python_is_the_commands_and_saves_the_same_folder(cube, d
             maps.smoothed_robust, xr.open_zarr(tmp_path / "command/maps/permian.zarr").smoothed_robust
         )
     pd.testing.assert_frame_equal(dpipe.hotspots(cube, "permian", ["robust", "gradient"]), result.hotspots)
-    assert "saved from Python" in command("refresh", demo / "dpipe-demo/cube.zarr", "--out", tmp_path / "saved").err
+    manifests = [json.loads((tmp_path / name / ".dpipe.json").read_text()) for name in ("command", "saved", "streamed")]
+    assert len({json.dumps([manifest["flags"], manifest["made_from"]], sort_keys=True) for manifest in manifests}) == 1
+
+
+def test_results_saved_from_python_are_refreshed_with_their_geometries_unless_the_cube_was_changed(
+    demo, tmp_path, command
+):
+    shutil.copytree(demo / "dpipe-demo/orbits", tmp_path / "orbits")
+    late = [path.rename(tmp_path / path.name) for path in sorted((tmp_path / "orbits").iterdir())[-6:]]
+    dpipe.ingest(tmp_path / "cube", tmp_path / "orbits", "product", "permian")
+    frame = geopandas.GeoDataFrame({"name": ["west"]}, geometry=[shapely.box(-104, 31, -103, 33)], crs=4326).to_crs(
+        3857
+    )
+    arguments = {
+        "regions": [shapely.box(*BOX), np.array(BOX)],
+        "method": "robust",
+        "zones": frame,
+        "min_days": np.int64(2),
+    }
+    arguments |= {"sites": frame.set_geometry(frame.centroid), "start": datetime.date(2021, 1, 2)}
+    before = dpipe.estimate(cube := dpipe.open_cube(tmp_path / "cube"), **arguments)
+    before.save(tmp_path / "saved")
+    assert "tg_per_year" not in command("refresh", tmp_path / "cube", "--out", tmp_path / "saved").out
+
+    changes = [
+        cube.assign(u=2 * cube.u),
+        cube.isel(time=slice(9)),
+        cube.drop_vars("albedo"),
+        cube.assign_coords(lat=cube.lat + 0.2),
+    ]
+    for changed in changes:
+        dpipe.estimate(changed, BOX, out=tmp_path / "changed")
+        ran = command("refresh", tmp_path / "cube", "--out", tmp_path / "changed")
+        assert ran.status == 2 and "may differ from the stored cube" in ran.err
+
+    for path in late:
+        path.rename(tmp_path / "orbits" / path.name)
+    assert command("refresh", tmp_path / "cube", "--out", tmp_path / "saved").status == 0
+    after = dpipe.estimate(dpipe.open_cube(tmp_path / "cube"), **arguments, out=tmp_path / "anew")
+    assert after.budget.days[0] > before.budget.days[0]
+    for name in ("budget.csv", "warnings.csv", "hotspots.csv"):
+        assert (tmp_path / "saved" / name).read_text() == (tmp_path / "anew" / name).read_text()
 
 
 @pytest.mark.parametrize("regions", [None, ["permian", BOX]])

@@ -1,3 +1,5 @@
+"""Each notebook runs, draws, and finds what its text tells the reader that it does."""
+
 from pathlib import Path
 
 import nbformat
@@ -5,11 +7,45 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted(Path(__file__).parents[2].glob("notebooks/*.ipynb"))
+# A last cell for each, which sees its variables. `Out` holds the values that the notebook showed.
+CLAIMS = {
+    "1-one-basin": """
+robust = Out[max(Out)].set_index("method").loc["robust"]
+assert robust.low_total < scene.emission < robust.high_total and robust.low > 0
+assert not dpipe.ingest(work / "cube.zarr", orbits=work / "orbits", winds=work / "era5").files
+smooth = maps.emission_robust[0].rolling(lat=3, lon=3, center=True).mean().compute()
+peak = smooth.isel(smooth.argmax(...))
+assert min(abs(lon - peak.lon) + abs(lat - peak.lat) for lon, lat, *_ in scene.sources) < 0.6
+""",
+    "2-order-and-diffusion": """
+inside = np.hypot(e2.x, e2.y) < 500
+assert e1.where(inside).count() < 0.15 * inside.sum() and e1.where(inside).sum() * 20**2 < 3
+assert 9 < e2.where(inside).sum() * 20**2 < 10
+assert abs(k / plume.diffusivity - 1) < 0.1
+near = dpipe.scene_emission(column, plume.wind, radius=100).total
+assert near < 9.6 and np.allclose(totals, 10, atol=0.15)
+""",
+    "3-many-basins": """
+robust = table[table.method == "robust"]
+truth = robust.region.map({name: rate for name, (*_, rate) in truths.items()})
+assert len(robust) == 3 * 6 and ((robust.low < truth) & (truth < robust.high)).mean() > 0.8
+means = robust.groupby("region").tg_per_year.mean()
+assert means["bakken"] < means["appalachia"] < means["permian"] and abs(means.sum() / 5.5 - 1) < 0.3
+""",
+    "4-table-to-budget": """
+assert report.pixels == len(soundings) and any("footprint" in note for note in report.notes)
+first, second, empty = (checks[name].iloc[0] for name in ("first half", "second half", "empty strip"))
+assert empty.low < 0 < empty.high and first.low < second.high and second.low < first.high
+assert pd.read_csv(work / "results/budget.csv").tg_per_year[0].round(6) == row.tg_per_year.round(6)
+""",
+}
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_draws_and_finds_what_it_says(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook = nbformat.read(path, 4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in str(output.get("data")) for output in outputs) == 2

@@ -17,8 +17,8 @@ from playwright.sync_api import sync_playwright
 import dpipe
 from dpipe import cli
 from dpipe.report import page
+from dpipe.report.exports import open_maps
 from dpipe.report.figures import overview
-from dpipe.report.results import open_maps
 from dpipe.report.views import colour_limits
 from dpipe.simulate.scene import Scene
 from dpipe.storage import Location

@@ -24,7 +24,7 @@ import pytest
 
 import dpipe
 from dpipe.cli.inspect import describe
-from dpipe.cube.status import status
+from dpipe.cli.status import status
 from dpipe.sources import units
 from dpipe.sources.files.search import find_files
 from dpipe.storage import Location

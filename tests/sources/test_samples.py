@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dpipe
-from dpipe.analysis.daily.gradient import EAST, NORTH, Neighbours
+from dpipe.analysis.methods.gradient import EAST, NORTH, Neighbours
 from dpipe.grid import Box
 from dpipe.kernels.overlap import grid_pixels
 from dpipe.sources.files.opening import opened_orbit

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import dpipe
-from dpipe.analysis.cells.observations import Observations
+from dpipe.analysis.observations import Observations
 from dpipe.simulate.scene import Scene
 from dpipe.studies import recovery
 from tests.builders import BOX as SMALL

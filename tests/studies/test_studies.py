@@ -3,11 +3,10 @@ import pytest
 import shapely
 
 import dpipe
-from dpipe.report.folder import Draft, Folder
+from dpipe.report.folder import Draft
 from dpipe.simulate.scene import Scene
 from dpipe.storage import Location
-from dpipe.studies import diffusivity, gaps
-from dpipe.studies.output import Study
+from dpipe.studies import Study, diffusivity, gaps
 from dpipe.studies.validation import files_less_grid, through_files
 from tests.regions.test_regions import collection
 
@@ -28,7 +27,7 @@ def test_diffusion(tmp_path, command):
 
 
 def test_gaps(tmp_path):
-    gaps.run(Study(Draft(Folder(place := Location.of(tmp_path)), place)), trials=12)
+    gaps.run(Study(Draft(Location.of(tmp_path))), trials=12)
     table = (
         pd.read_csv(tmp_path / "gaps.csv")
         .set_index(["plumes", "masking", "masked_fraction", "method"])
@@ -41,7 +40,7 @@ def test_gaps(tmp_path):
 
 
 def test_diffusivity(tmp_path):
-    table = diffusivity.run(Study(Draft(Folder(place := Location.of(tmp_path)), place)), trials=3)
+    table = diffusivity.run(Study(Draft(Location.of(tmp_path))), trials=3)
     assert table[table.case == "clean"].worst_error.max() < 0.05 and table.worst_error.max() < 0.2
 
 

@@ -11,17 +11,22 @@ from dpipe.cube.entries import DAMAGED, WAITING, WRITING, DayEntry
 from dpipe.cube.ingest import rules
 from dpipe.cube.ingest.days import finish_days, summary_of
 from dpipe.cube.ingest.gridding import OrbitJob, ReadResult, grid_orbits, readings_of
-from dpipe.cube.ingest.log import IngestLog
 from dpipe.cube.ingest.plan import IngestPlan
-from dpipe.cube.ingest.staging import StagedTables
 from dpipe.cube.ledger import Ledger
 from dpipe.cube.store import CubeStore
+from dpipe.inputs.log import InputLog
+from dpipe.inputs.reading import StagedTables, task_groups
 
-# Orbits share a task, since each task costs the scheduler as much as reading a tenth of a small one.
-MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK = 16, 750_000_000
-TASKS_PER_THREAD = 4  # at least, so that the workers finish together
 LABEL = "Reading orbits"
 MOST_DAYS_PER_TASK = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class IngestLog(InputLog):
+    """With the days that were written, and why the others wait."""
+
+    written: Mapping[int, DayEntry] = field(default_factory=dict)
+    waiting: Mapping[int, str] = field(default_factory=dict)
 
 
 class ReadTasks(NamedTuple):
@@ -43,7 +48,7 @@ class OrbitQueue:
 
     def begin(self, keys: Collection[str], ledger: Ledger) -> None:
         """A cluster's workers read these whenever they have no other work, after those that were begun earlier."""
-        if engine.client():
+        if engine.active_client():
             self.priority -= 1
             self._start(keys, ledger, self.priority)
 
@@ -52,13 +57,13 @@ class OrbitQueue:
         self._start(keys, ledger, priority=0)
         groups = {key: self.begun.pop(key) for key in sorted(keys)}
         tasks = list({group.readings.key: group.readings for group in groups.values()}.values())
-        readings = {key: each for some in engine.gather(LABEL, tasks) for key, each in some.items()}
+        readings = {key: reading for some in engine.gather(LABEL, tasks) for key, reading in some.items()}
         return ((key, group.gridded, readings[key]) for key, group in groups.items())
 
     def check_files(self, ledger: Ledger) -> IngestLog:
         """Read every new file and keep nothing, so that a bad one is found before anything is written."""
         limit = engine.ConnectionLimit(self.plan.connections)
-        tasks = [each.readings for _, each in self._groups(self.plan.unread, ledger, limit)]
+        tasks = [group.readings for _, group in self._groups(self.plan.unread, ledger, limit)]
         readings = [reading for group in engine.compute("Checking orbits", tasks) for reading in group.values()]
         return IngestLog(skipped={name: cause for reading in readings for name, cause in reading.skipped.items()})
 
@@ -73,11 +78,9 @@ class OrbitQueue:
     ) -> Iterator[tuple[list[str], ReadTasks]]:
         """The orbits in groups that each suit one task, with those tasks."""
         plan = self.plan
-        self.tables.stage_orbits(each for key in keys for each in plan.candidates[key])
-        largest = max((sum(each.size for each in plan.candidates[key]) for key in keys), default=0)
-        fitting = min(MOST_ORBITS_PER_TASK, MOST_BYTES_PER_TASK // max(largest, 1))
-        for group in engine.in_groups(sorted(keys), fitting, TASKS_PER_THREAD):
-            own = self.tables.orbits_for(each for key in group for each in plan.candidates[key])
+        self.tables.stage_orbits(granule for key in keys for granule in plan.candidates[key])
+        for group in task_groups({key: plan.candidates[key] for key in sorted(keys)}):
+            own = self.tables.orbits_for(granule for key in group for granule in plan.candidates[key])
             orbits = {key: OrbitJob(plan.candidates[key], ledger.orbits.get(key)) for key in group}
             gridded = limit.task(grid_orbits, orbits=orbits, staged=own, settings=plan.settings)
             yield group, ReadTasks(gridded, engine.task(readings_of, gridded))
@@ -166,7 +169,7 @@ def _read(wanted: Iterable[str], state: BatchState, queue: OrbitQueue) -> BatchS
         skipped |= {name: cause for name, cause in reading.skipped.items() if name not in reading.spare}
         if is_loss:
             notes.append(f"{orbit.in_use.file.location} has changed, and holds fewer pixels. Its days are made anew.")
-    log = state.log | IngestLog(frozenset(read), skipped=skipped) | IngestLog.noting(*notes)
+    log = state.log | IngestLog(read=frozenset(read), skipped=skipped) | IngestLog.noting(*notes)
     return replace(state, ledger=replace(ledger, orbits=orbits), log=log, gridded=gridded)
 
 
@@ -182,7 +185,7 @@ def _finish(
         keys = sorted({key for day in days for key in usable[day]})
         constants = {"keys": keys, "days": days, "layout": layout, "winds": tables.winds(days[0], days[-1])}
         tasks.append(engine.task(finish_days, *(state.gridded[key] for key in keys), winds_end=end, **constants))
-    finished, summaries = engine.start("Adding winds", [tasks, [engine.task(summary_of, each) for each in tasks]])
+    finished, summaries = engine.start("Adding winds", [tasks, [engine.task(summary_of, task) for task in tasks]])
     written = {}
     data = {}
     waiting = dict[int, str]()

@@ -11,6 +11,7 @@ import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,22 +20,21 @@ from dask.delayed import Delayed
 
 from dpipe import engine
 from dpipe.cube.counts import ExpectedCounts
-from dpipe.cube.entries import WAITING, WHOLE, WRITING, DayEntry, decode_day, encode_day
+from dpipe.cube.entries import WAITING, WHOLE, WRITING, DayEntry, OrbitEntry, decode_day, encode_day
 from dpipe.cube.ingest.days import DaysSummary, MergedDays
 from dpipe.cube.ingest.gridding import DayCells
-from dpipe.cube.ingest.staging import SCRATCH
-from dpipe.cube.ingest.survey.sources import mixing_caveat
 from dpipe.cube.ledger import UNREADABLE, Ledger, months_of, revise, shown
 from dpipe.cube.repair import mended
 from dpipe.cube.shards import read_cells, write_cells
 from dpipe.cube.store import CubeStore, DamagedCube, Window
 from dpipe.dates import DateRange, iso, parse_day
+from dpipe.errors import listing
 from dpipe.sources.winds.reader import worst_caveats
 from dpipe.storage import Location
 from dpipe.storage.lock import Lock
 
 MOST_SHARDS_PER_TASK = 5
-PENDING = "ledger/pending"
+PENDING, SCRATCH = "ledger/pending", "ledger/scratch"
 
 
 class ShardCells(NamedTuple):
@@ -81,14 +81,15 @@ def recovered(store: CubeStore, lock: Lock) -> Ledger:
     entries, data = _saved_aside(store.location, ledger)
     if entries:
         return _write(store, ledger, entries, data, lock)
-    _clear_aside(store.location)
+    (store.location / PENDING).remove()
     return ledger
 
 
 def caveats(store: CubeStore, ledger: Ledger, coming: Iterable[DayEntry] = ()) -> list[str]:
     """What every result should say: the settings' caveats, and those of any day, each with its largest figure."""
     of_days = worst_caveats(entry.caveats for entry in (*shown(ledger.days).values(), *coming))
-    return list(filter(None, dict.fromkeys([*store.settings.caveats, mixing_caveat(ledger.orbits.values()), *of_days])))
+    every = [*store.settings.caveats, _mixing_caveat(ledger.orbits.values()), *of_days]
+    return list(dict.fromkeys(filter(None, every)))
 
 
 def _write(
@@ -123,7 +124,7 @@ def _write(
     ledger.save(store.location, marked, store.version)
     if (updated := store.changed(caveats="\n".join(caveats(store, ledger)))) is not store:
         updated.publish()
-    _clear_aside(store.location)
+    (store.location / PENDING).remove()
     return ledger
 
 
@@ -246,10 +247,8 @@ def _salvaged(expected: ExpectedCounts, name: str, window: Window) -> tuple[np.n
 
 def _save_aside(cube: Location, entries: Mapping[int, DayEntry], data: Mapping[int, Delayed]) -> None:
     """Keep new versions of stored days under PENDING, while the old ones are overwritten."""
-    tasks = [
-        engine.task(_save_day, data[day], folder=cube / PENDING, day=day, entry=entry) for day, entry in entries.items()
-    ]
-    engine.compute("", tasks)
+    save = partial(engine.task, _save_day, folder=cube / PENDING)
+    engine.compute("", [save(data[day], day=day, entry=entry) for day, entry in entries.items()])
 
 
 def _saved_aside(cube: Location, ledger: Ledger) -> tuple[dict[int, DayEntry], dict[int, Delayed]]:
@@ -264,17 +263,10 @@ def _saved_aside(cube: Location, ledger: Ledger) -> tuple[dict[int, DayEntry], d
     return entries, data
 
 
-def _clear_aside(cube: Location) -> None:
-    (cube / PENDING).remove()
-
-
 def _save_day(finished: MergedDays, *, folder: Location, day: int, entry: DayEntry) -> None:
     cells = finished.days.get(day, DayCells(np.empty(0, np.int32), {}))
-    stream = io.BytesIO()
-    text = json.dumps(encode_day(iso(day), entry, version=2))
-    np.savez(
-        stream, allow_pickle=False, entry=np.frombuffer(text.encode(), np.uint8), index=cells.index, **cells.fields
-    )
+    text = np.frombuffer(json.dumps(encode_day(iso(day), entry, version=2)).encode(), np.uint8)
+    np.savez(stream := io.BytesIO(), allow_pickle=False, entry=text, index=cells.index, **cells.fields)
     (folder / iso(day)).write(stream.getvalue())
 
 
@@ -293,3 +285,14 @@ def _load_day(*, place: Location) -> MergedDays:
 
 def _saved_arrays(place: Location) -> dict[str, np.ndarray]:
     return dict(np.load(io.BytesIO(place.read() or b"")))
+
+
+def _mixing_caveat(orbits: Iterable[OrbitEntry]) -> str:
+    """A caveat if the cube's orbits are of several collections, or else nothing."""
+    collections = sorted({orbit.in_use.collection for orbit in orbits if orbit.visits} - {""})
+    if len(collections) <= 1:
+        return ""
+    return (
+        f"The cube mixes collections {listing(collections)} of its product. Their values can differ by over 10 ppb, "
+        "so a change between their dates may not be real."
+    )

@@ -7,9 +7,9 @@ import numpy as np
 
 from dpipe.cube.counts import CellCounts
 from dpipe.cube.ingest.gridding import DayCells, GriddedOrbit
-from dpipe.cube.settings import CubeSettings
 from dpipe.cube.store import CubeStore
 from dpipe.errors import listing
+from dpipe.inputs.request import InputSettings
 from dpipe.kernels.physics import moles_per_area
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
@@ -38,7 +38,7 @@ class MergedDays:
     days: dict[int, DayCells]  # each cell once, in order, under the cube's own names
 
     def __sizeof__(self) -> int:
-        return sum(each.__sizeof__() for each in self.days.values())
+        return sum(cells.__sizeof__() for cells in self.days.values())
 
 
 def finish_days(
@@ -56,9 +56,8 @@ def finish_days(
     """
     orbits = [group[key] for group, key in zip(groups, keys)]
     settings = layout.settings
-    summary = DaysSummary(
-        caveats={day: {text: 0.0 for o in orbits if day in o.days for text in o.caveats} for day in days}
-    )
+    caveats = {day: {text: 0.0 for orbit in orbits if day in orbit.days for text in orbit.caveats} for day in days}
+    summary = DaysSummary(caveats=caveats)
     parts = {day: [orbit.days[day] for orbit in orbits if day in orbit.days] for day in days}
     observed = {day: DayCells.joined(cells) for day, cells in parts.items() if cells}
     if settings.recipe and observed:
@@ -78,7 +77,7 @@ def summary_of(finished: MergedDays) -> DaysSummary:
 
 
 def _add_winds(
-    days: dict[int, DayCells], settings: CubeSettings, winds: WindIndex, winds_end: float, summary: DaysSummary
+    days: dict[int, DayCells], settings: InputSettings, winds: WindIndex, winds_end: float, summary: DaysSummary
 ) -> None:
     """Put `u`, `v` and what comes with them into each day's cells. A day that must wait is noted in `summary`."""
     recipe = settings.recipe
@@ -86,9 +85,7 @@ def _add_winds(
     every = DayCells.joined(list(days.values()))
     assert recipe
     row, col = np.divmod(every.index, grid.nx)
-    points = Points(
-        grid.lat[row], grid.lon[col], every.get("seconds"), every.get("altitude"), every.get("dry_pressure")
-    )
+    points = Points(grid.lat[row], grid.lon[col], *map(every.get, ("seconds", "altitude", "dry_pressure")))
     sampled = sample_winds(winds, recipe, points)
     summary.skipped.update(sampled.unreadable)
     start = 0
@@ -110,7 +107,7 @@ def _add_winds(
                 summary.caveats[day][PART_COVERED] = 0.0
             if (sampled.short[own] & ~missing).any():
                 summary.caveats[day][FEW_HOURS] = 0.0
-            figures = {text: each[own][np.isfinite(each[own])] for text, each in sampled.caveats.items()}
+            figures = {text: figure[own][np.isfinite(figure[own])] for text, figure in sampled.caveats.items()}
             summary.caveats[day] |= {text: round(float(each.max()), 3) for text, each in figures.items() if len(each)}
         cells.fields.update(u=u, v=v, earlier_speed=sampled.earlier_speed[own])
         if recipe.with_pressure:

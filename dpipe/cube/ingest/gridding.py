@@ -2,25 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dpipe.cube.entries import OrbitEntry, Visit
 from dpipe.cube.ingest.rules import share_kept
-from dpipe.cube.ingest.survey.files import attempt
-from dpipe.cube.settings import CubeSettings
 from dpipe.dates import local_solar_day
-from dpipe.errors import InputError
+from dpipe.inputs.reading import best_version
+from dpipe.inputs.request import InputSettings
+from dpipe.instrument import PASS_GAP
 from dpipe.kernels.overlap import grid_pixels
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.joining import PixelBounds, joined_pixels
 from dpipe.sources.orbits.pixels import Pixels
 from dpipe.sources.orbits.reader import StagedSoundings
-
-PASS_GAP = 20  # minutes without a pixel that part two overpasses in a daily file
 
 
 @dataclass(frozen=True)
@@ -33,17 +30,15 @@ class DayCells:
     @classmethod
     def joined(cls, parts: list["DayCells"]) -> "DayCells":
         names = dict.fromkeys(name for part in parts for name in part.fields)
-        return cls(
-            np.concatenate([part.index for part in parts]),
-            {n: np.concatenate([p.get(n) for p in parts]) for n in names},
-        )
+        fields = {name: np.concatenate([part.get(name) for part in parts]) for name in names}
+        return cls(np.concatenate([part.index for part in parts]), fields)
 
     def get(self, name: str) -> np.ndarray:
         return self.fields[name] if name in self.fields else np.full(len(self.index), np.nan, np.float32)
 
     def __sizeof__(self) -> int:
         """By which dask takes a task to its data, and not the data to the task."""
-        return self.index.nbytes + sum(each.nbytes for each in self.fields.values())
+        return self.index.nbytes + sum(values.nbytes for values in self.fields.values())
 
 
 class OrbitJob(NamedTuple):
@@ -72,14 +67,14 @@ class GriddedOrbit:
     caveats: frozenset[str] = frozenset()
 
     def __sizeof__(self) -> int:
-        return sum(each.__sizeof__() for each in self.days.values())
+        return sum(cells.__sizeof__() for cells in self.days.values())
 
 
 def grid_orbits(
     *_after: object,
     orbits: Mapping[str, OrbitJob],
     staged: Mapping[File, StagedSoundings | str],
-    settings: CubeSettings,
+    settings: InputSettings,
 ) -> dict[str, GriddedOrbit]:
     """One task's orbits. `_after` is the task that it waits for, under a `ConnectionLimit`."""
     return {key: _grid_orbit(job, staged, settings) for key, job in orbits.items()}
@@ -89,7 +84,7 @@ def readings_of(group: Mapping[str, GriddedOrbit]) -> dict[str, ReadResult]:
     return {key: gridded.reading for key, gridded in group.items()}
 
 
-def _grid_orbit(job: OrbitJob, staged: Mapping[File, StagedSoundings | str], settings: CubeSettings) -> GriddedOrbit:
+def _grid_orbit(job: OrbitJob, staged: Mapping[File, StagedSoundings | str], settings: InputSettings) -> GriddedOrbit:
     """Read an orbit's best version, grid it for each local date, and make its entry for the ledger."""
     parts, skipped = best_version(job.candidates, staged, settings)
     if not parts:
@@ -104,52 +99,17 @@ def _grid_orbit(job: OrbitJob, staged: Mapping[File, StagedSoundings | str], set
 
     rank = min(granule.rank for granule in parts)
     before = job.before
-    replaced = {each.label for each in job.candidates if each.rank < rank}
+    replaced = {granule.label for granule in job.candidates if granule.rank < rank}
     replaced |= before.replaced.union(before.labels) if before else set()
     extents = tuple(map(PixelBounds.of, parts.values()))
     orbit = OrbitEntry(tuple(parts), visits, extents, frozenset(replaced - {granule.label for granule in parts}))
-    spare = (
-        frozenset(str(each.file.location) for each in before.granules if each in job.candidates)
-        if before
-        else frozenset()
-    )
+    in_use = before.granules if before else ()
+    spare = frozenset(str(granule.file.location) for granule in in_use if granule in job.candidates)
     reading = ReadResult(orbit, skipped, spare, share_kept(before, orbit, pixels) if before else 1)
     return GriddedOrbit(reading, days, pixels.notes)
 
 
-def best_version(
-    granules: tuple[Granule, ...], staged: Mapping[File, StagedSoundings | str], settings: CubeSettings
-) -> tuple[dict[Granule, Pixels], dict[str, str]]:
-    """The files of the best version that can be read and that reaches the grid, and why any was skipped."""
-    parts: dict[Granule, Pixels] = {}
-    skipped = {}
-    ranks = sorted({granule.rank for granule in granules}, reverse=True)
-    # Of two files that share a pixel, the one whose name sorts last gives it, whatever order they came in.
-    ordered = sorted(granules, key=lambda each: (each.file.name, each.file.location.url), reverse=True)
-    for rank in ranks:
-        found = {}
-        for granule in (each for each in ordered if each.rank == rank):
-            pixels = attempt(action=partial(_read, granule, staged.get(granule.file), settings), file=granule.file)
-            if isinstance(pixels, str):
-                skipped[str(granule.file.location)] = pixels
-            else:
-                found[granule] = pixels
-        parts |= found
-        reaches = partial(settings.orbit_reader.reaches, selection=settings.selection)
-        if any(map(len, found.values())) or (rank != ranks[-1] and any(map(reaches, found))):
-            break
-    return parts, skipped
-
-
-def _read(granule: Granule, staged: StagedSoundings | str | None, settings: CubeSettings, file: File) -> Pixels:
-    if isinstance(staged, str):
-        raise InputError(staged)
-    if not granule.content and file.is_gone and file.location.info():
-        raise InputError("it has changed since it was listed; run `dpipe refresh`")
-    return settings.orbit_reader.read(granule, settings.selection, staged)
-
-
-def _grid(pixels: Pixels, settings: CubeSettings) -> DayCells:
+def _grid(pixels: Pixels, settings: InputSettings) -> DayCells:
     """Pixels as area-weighted means in cells. Overpasses are gridded apart, since each needs its own wind."""
     grid = settings.grid
     minutes = pixels.fields["seconds"] // 60

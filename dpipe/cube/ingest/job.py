@@ -1,63 +1,100 @@
 """One ingest or refresh from start to end: survey the files, plan, then run and commit a batch of days at a time."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from dpipe import engine
 from dpipe.cube.entries import WHOLE
-from dpipe.cube.ingest.batch import BatchState, OrbitQueue, run_batch
-from dpipe.cube.ingest.commit import caveats, commit, recovered
-from dpipe.cube.ingest.log import IngestLog, IngestReport, unreadable, wind_traffic
+from dpipe.cube.ingest.batch import BatchState, IngestLog, OrbitQueue, run_batch
+from dpipe.cube.ingest.commit import SCRATCH, caveats, commit, recovered
 from dpipe.cube.ingest.plan import IngestPlan, make_plan
-from dpipe.cube.ingest.request import IngestJob
-from dpipe.cube.ingest.staging import SCRATCH, StagedTables
-from dpipe.cube.ingest.survey.inputs import survey
 from dpipe.cube.ledger import LOCKS, Ledger, writing
 from dpipe.cube.repair import DayPages
 from dpipe.cube.store import CubeStore
-from dpipe.dates import DAY, DateRange, iso
-from dpipe.errors import InputError, listing, plural
+from dpipe.dates import DAY, DateRange, date_runs, iso
+from dpipe.errors import InputError, in_callers_words, listing, plural, warn
+from dpipe.inputs.log import unreadable
+from dpipe.inputs.reading import StagedTables, core_seconds
+from dpipe.inputs.request import InputRequest
+from dpipe.inputs.survey import survey
 from dpipe.storage import Location
 from dpipe.storage.lock import Lock
 
-SECONDS_PER_FILE, SECONDS_PER_BYTE = 0.03, 2e-9  # rough, to judge whether a cluster pays
 BATCH_ORBITS, ORBITS_PER_THREAD = 400, 128  # a batch has at least so many
 WIND_BYTES_TO_TELL = 10**9
 
 
-def dry_run(cube: Location, job: IngestJob) -> IngestReport:
+@dataclass
+class IngestReport:
+    """What `ingest` or `refresh` did. After a dry run, `files` and `bytes` are what would be read."""
+
+    files: int = 0
+    bytes: int = 0
+    pixels: int = 0  # in the days written
+    cells: int = 0
+    days: list[str] = field(default_factory=list)  # written
+    waiting: dict[str, str] = field(default_factory=dict)  # date: why
+    skipped: dict[str, str] = field(default_factory=dict)  # file: why
+    notes: list[str] = field(default_factory=list)
+    wind_bytes: int = 0  # of remote wind files, roughly, before compression
+
+
+def dry_run(cube: Location, request: InputRequest) -> IngestReport:
     """Report the files and bytes that `run` would read, with no lock and no write."""
-    store = _store(cube, job)
-    plan, ledger, log = _plan(job, store, Ledger.read(cube, DayPages.read(store).days) if store else Ledger())
+    store = _store(cube, request)
+    plan, ledger, log = _plan(request, store, Ledger.read(cube, DayPages.read(store).days) if store else Ledger())
     unread = IngestLog(read=frozenset(granule.file for granule in plan.unread_granules))
-    return (IngestLog.noting(*plan.settings.caveats) | log | unread).announce(plan.wind_bytes(ledger))
+    return _announced(IngestLog.noting(*plan.settings.caveats) | log | unread, plan.wind_bytes(ledger))
 
 
-def run(cube: Location, job: IngestJob) -> IngestReport:
+def run(cube: Location, request: InputRequest) -> IngestReport:
     """Ingest or refresh, under the cube's lock. Whatever an earlier crash left undone is put right first."""
-    _store(cube, job)  # refuses a folder that is no cube, before the lock puts anything in it
+    _store(cube, request)  # refuses a folder that is no cube, before the lock puts anything in it
     with writing(cube) as lock:
-        store = _store(cube, job)
+        store = _store(cube, request)
         saved = recovered(store, lock) if store else _fresh(cube)
-        plan, ledger, log = _plan(job, store, saved)
-        if not job.is_refresh:
+        plan, ledger, log = _plan(request, store, saved)
+        if not request.is_refresh:
             _require_winds(plan, log)
         if (wind_bytes := plan.wind_bytes(ledger)) > WIND_BYTES_TO_TELL:
             engine.tell(wind_traffic(wind_bytes))
-        engine.expect_work(sum(SECONDS_PER_FILE + SECONDS_PER_BYTE * each.size for each in plan.unread_granules))
+        engine.expect_work(core_seconds(plan.unread_granules))
 
         layout = store or CubeStore.draft(cube, plan.settings, DateRange(0, 0))
-        saved, ledger, log = _run_batches(job, plan, layout, saved, ledger, log, lock)
-        if not job.is_refresh and not log.written:
+        saved, ledger, log = _run_batches(request, plan, layout, saved, ledger, log, lock)
+        if not request.is_refresh and not log.written:
             _require_success(plan, ledger, log)
         lock.check()
         replace(ledger, skipped={**ledger.skipped, **log.skipped}).save(cube, saved, layout.version)
     notes = caveats(layout, ledger) if log.written else plan.settings.caveats
-    return (IngestLog.noting(*notes) | log).announce(wind_bytes)
+    return _announced(IngestLog.noting(*notes) | log, wind_bytes)
 
 
-def _store(cube: Location, job: IngestJob) -> CubeStore | None:
+def wind_traffic(size: int) -> str:
+    return f"The winds come to about {size / 1e9:,.2f} GB before compression, read from their server as needed."
+
+
+def _announced(log: IngestLog, wind_bytes: int) -> IngestReport:
+    """Warn of each note, skipped file and reason for waiting, once."""
+    log.announce()
+    for why in dict.fromkeys(log.waiting.values()):
+        days = [day for day in log.waiting if log.waiting[day] == why]
+        warn(f"{plural(len(days), 'day')} waiting ({listing(date_runs(days), 4)}): {why}.")
+    return IngestReport(
+        files=len(log.read),
+        bytes=sum(file.size for file in log.read),
+        pixels=sum(entry.pixels for entry in log.written.values()),
+        cells=sum(entry.cells.get("weight", 0) for entry in log.written.values()),
+        days=[iso(day) for day in sorted(log.written)],
+        waiting={iso(day): why for day, why in sorted(log.waiting.items())},
+        skipped=dict(log.skipped),
+        notes=[in_callers_words(note) for note in log.notes],
+        wind_bytes=wind_bytes,
+    )
+
+
+def _store(cube: Location, request: InputRequest) -> CubeStore | None:
     """The existing cube, or None if this ingest is to make it."""
-    store = CubeStore.open(cube) if job.is_refresh else CubeStore.find(cube)
+    store = CubeStore.open(cube) if request.is_refresh else CubeStore.find(cube)
     if store and store.foreign:
         raise InputError(
             f"{cube} holds {listing(store.foreign)}, which dpipe did not write and could not keep in step with "
@@ -74,15 +111,24 @@ def _fresh(cube: Location) -> Ledger:
     return Ledger()
 
 
-def _plan(job: IngestJob, store: CubeStore | None, saved: Ledger) -> tuple[IngestPlan, Ledger, IngestLog]:
+def _plan(request: InputRequest, store: CubeStore | None, saved: Ledger) -> tuple[IngestPlan, Ledger, IngestLog]:
     """Survey the files, and return the plan, the ledger with what the survey found, and the log so far."""
-    inputs, ledger, log = survey(job, store.settings if store else None, saved)
-    plan = make_plan(ledger, inputs, mend=job.is_refresh)
-    return plan, replace(ledger, orbits={**ledger.orbits, **plan.moved}), log
+    inputs = survey(request, saved.remembered(store.settings if store else None))
+    plan, found = make_plan(saved, inputs, mend=request.is_refresh), inputs.to_remember
+    skipped = {name: why for name, why in saved.skipped.items() if not (request.is_refresh or name in inputs.retried)}
+    ledger = replace(saved, orbits={**saved.orbits, **plan.moved}, skipped=skipped)
+    ledger = replace(ledger, sources=found.sources, orbit_files=found.orbit_files, wind_files=found.wind_files)
+    return plan, ledger, IngestLog() | inputs.log
 
 
 def _run_batches(
-    job: IngestJob, plan: IngestPlan, layout: CubeStore, saved: Ledger, ledger: Ledger, log: IngestLog, lock: Lock
+    request: InputRequest,
+    plan: IngestPlan,
+    layout: CubeStore,
+    saved: Ledger,
+    ledger: Ledger,
+    log: IngestLog,
+    lock: Lock,
 ) -> tuple[Ledger, Ledger, IngestLog]:
     """Make and commit the days, a batch at a time. Returns the ledger as saved and as it stands, and the log."""
     tables = StagedTables(plan.settings, plan.winds, plan.load, layout.location / SCRATCH)
@@ -92,7 +138,7 @@ def _run_batches(
     queue = OrbitQueue(plan, tables)
     size = max(BATCH_ORBITS, ORBITS_PER_THREAD * engine.threads())
     try:
-        if job.strict:
+        if request.strict:
             log.stop_if_skipped()
             queue.check_files(ledger).stop_if_skipped()
         while pending:
@@ -107,7 +153,7 @@ def _run_batches(
                 queue.begin(plan.touching(following, unread - new), ledger)
             state = run_batch(plan, days, new, state, queue, layout)
             log, ledger = log | state.log, state.ledger
-            if job.strict:
+            if request.strict:
                 log.stop_if_skipped()
             if state.data:
                 saved = ledger = commit(layout, saved, ledger, state.log.written, state.data, lock)
@@ -121,10 +167,10 @@ def _run_batches(
 def _require_winds(plan: IngestPlan, log: IngestLog) -> None:
     """Fail before reading any orbit, if the winds are of other dates altogether."""
     recipe = plan.settings.recipe
-    granules = [each for key in plan.listed for each in plan.candidates[key]]
+    granules = [granule for key in plan.listed for granule in plan.candidates[key]]
     if recipe and plan.unread:
-        start = min(each.start for each in granules)
-        end = max(each.end for each in granules)
+        start = min(granule.start for granule in granules)
+        end = max(granule.end for granule in granules)
         first, last = plan.winds.span(recipe.required)
         if first > end + recipe.reach or last < start - recipe.reach:
             raise InputError(

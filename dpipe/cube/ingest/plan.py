@@ -8,10 +8,10 @@ import numpy as np
 
 from dpipe.cube.entries import WHOLE, OrbitEntry
 from dpipe.cube.ingest import rules
-from dpipe.cube.ingest.survey.inputs import SurveyedInputs
 from dpipe.cube.ledger import Ledger
-from dpipe.cube.settings import CubeSettings
 from dpipe.dates import HOUR, DateRange
+from dpipe.inputs.request import InputSettings
+from dpipe.inputs.survey import SurveyedInputs
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.sampling import synoptic_times_before
@@ -23,7 +23,7 @@ PIXELS_PER_ORBIT = 50_000  # good ones, at the most: a day of a global table wei
 class IngestPlan:
     """The work of one run. Orbits are keyed as in the ledger, by product and number."""
 
-    settings: CubeSettings
+    settings: InputSettings
     days: DateRange
     winds: WindIndex
     connections: int | None
@@ -35,8 +35,8 @@ class IngestPlan:
 
     @property
     def unread_granules(self) -> list[Granule]:
-        best = {key: max(each.rank for each in self.candidates[key]) for key in self.unread}
-        return [each for key in self.unread for each in self.candidates[key] if each.rank == best[key]]
+        best = {key: max(granule.rank for granule in self.candidates[key]) for key in self.unread}
+        return [granule for key in self.unread for granule in self.candidates[key] if granule.rank == best[key]]
 
     def next_batch(self, pending: list[int], origin: int, time_chunk: int, orbits: int) -> list[int]:
         """The first of the sorted days, up to about so many orbits, and ending where stored objects do."""
@@ -62,10 +62,9 @@ class IngestPlan:
                     sizes[name] = max(sizes.get(name, 0), size)
         names = set(recipe.useful) - {"ground"} - ({"t"} if "z" in sizes else set())
         keys = {key for day in self.load for key in ledger.orbits_by_day.get(day, ())}.union(self.unread)
-        passes = {int((each.start + each.end) / 2 // HOUR) for key in keys for each in self.candidates[key]}
-        earlier = (
-            synoptic_times_before(HOUR * (np.array(list(passes)) + 0.5))[:, : 3 * recipe.with_earlier_speed] // HOUR
-        )
+        passes = {int((granule.start + granule.end) / 2 // HOUR) for key in keys for granule in self.candidates[key]}
+        moments = HOUR * (np.array(list(passes)) + 0.5)
+        earlier = synoptic_times_before(moments)[:, : 3 * recipe.with_earlier_speed] // HOUR
         hours = len({hour - n for hour in passes for n in range(3)}.union(earlier.flat))
         steps = len(recipe.hours) * len(self.load) if recipe.hours else hours
         return steps * sum(sizes.get(name, 0) for name in names)
@@ -103,17 +102,8 @@ def make_plan(ledger: Ledger, inputs: SurveyedInputs, *, mend: bool) -> IngestPl
     for key, days in unread.items():
         for day in days:
             load[day] += _weight(candidates, [key]) / len(days)
-    return IngestPlan(
-        inputs.settings,
-        inputs.days,
-        inputs.winds,
-        inputs.connections,
-        frozenset(listed),
-        candidates,
-        moved,
-        unread,
-        dict(load),
-    )
+    surveyed = inputs.settings, inputs.days, inputs.winds, inputs.connections
+    return IngestPlan(*surveyed, frozenset(listed), candidates, moved, unread, dict(load))
 
 
 def _by_orbit(granules: Iterable[Granule], ledger: Ledger) -> dict[str, list[Granule]]:
@@ -147,4 +137,4 @@ def _reach(granules: list[Granule], stored: OrbitEntry | None, inputs: SurveyedI
 
 def _weight(candidates: Mapping[str, tuple[Granule, ...]], keys: Iterable[str]) -> float:
     """The work in reading some orbits, counted in ordinary ones."""
-    return max(sum(max(1, sum(each.pixels for each in candidates[key]) / PIXELS_PER_ORBIT) for key in keys), 1)
+    return max(sum(max(1, sum(granule.pixels for granule in candidates[key]) / PIXELS_PER_ORBIT) for key in keys), 1)

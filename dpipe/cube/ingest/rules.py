@@ -5,7 +5,7 @@ from collections.abc import Collection, Set
 
 from dpipe.cube.entries import WHOLE, DayEntry, OrbitEntry
 from dpipe.cube.ledger import Ledger
-from dpipe.cube.settings import CubeSettings
+from dpipe.inputs.request import InputSettings
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule, from_name
 from dpipe.sources.orbits.pixels import Pixels
@@ -15,11 +15,11 @@ from dpipe.storage import Location
 
 ORBITS_GONE = "files that it was made from can no longer be read; give them again"
 WINDS_GONE = "winds that it was made from can no longer be read; give them again"
-EDITED_SHARE = 0.5  # of its pixels that a file must keep when it is changed in place, or it is taken for another cut
+EDITED_SHARE = 0.5  # of its pixels that a file must keep when it is changed in place, or it is taken for another subset
 
 
 def could_change(stored: OrbitEntry, granule: Granule) -> bool:
-    """Whether a file that is new to an orbit is worth reading. A lesser one may show what a better cut lacks."""
+    """Whether a new file of an orbit is worth reading. An older version is, if the newer subset missed the grid."""
     return granule.rank >= stored.in_use.rank or (not stored.visits and granule.label not in stored.replaced)
 
 
@@ -30,7 +30,7 @@ def share_kept(before: OrbitEntry, now: OrbitEntry, pixels: Pixels) -> float:
     shares = [1.0]
     for old, extent in zip(before.granules, before.extents):
         if old.rank == now.in_use.rank and old not in now.granules:
-            is_edited = any(each.file.location == old.file.location for each in now.granules)
+            is_edited = any(granule.file.location == old.file.location for granule in now.granules)
             if extent:
                 share = extent.share_in(pixels)
             elif is_edited:  # dpipe 1.0 kept no extent
@@ -53,18 +53,18 @@ def whole(ledger: Ledger, day: int) -> DayEntry | None:
     return stored if stored and stored.state == WHOLE else None
 
 
-def expected(day: int, keys: Collection[str], ledger: Ledger, settings: CubeSettings, winds: WindIndex) -> DayEntry:
+def expected(day: int, keys: Collection[str], ledger: Ledger, settings: InputSettings, winds: WindIndex) -> DayEntry:
     """The entry that a day made from these orbits would have, but for what is counted from its cells."""
     labels = {key: ledger.orbits[key].labels for key in sorted(keys)}
     visits = [ledger.orbits[key].visits[day] for key in keys]
     recipe = settings.recipe
     inputs = []
     if recipe and visits:
-        inputs = recipe.inputs(winds, min(each.first for each in visits), max(each.last for each in visits))
-    return DayEntry(WHOLE, labels, inputs, sum(each.pixels for each in visits))
+        inputs = recipe.inputs(winds, min(visit.first for visit in visits), max(visit.last for visit in visits))
+    return DayEntry(WHOLE, labels, inputs, sum(visit.pixels for visit in visits))
 
 
-def is_stale(day: int, ledger: Ledger, listed: Set[str], settings: CubeSettings, winds: WindIndex) -> bool:
+def is_stale(day: int, ledger: Ledger, listed: Set[str], settings: InputSettings, winds: WindIndex) -> bool:
     """Whether the files at hand could make the day otherwise than it stands."""
     stored = whole(ledger, day)
     seen_by = ledger.orbits_by_day.get(day, frozenset())
@@ -92,9 +92,9 @@ def reason_to_keep(stored: DayEntry, new: DayEntry, ledger: Ledger, winds: WindI
     if has_same_orbits and any(new.cells.get(name, 0) < stored.cells.get(name, 0) for name in ("u", "earlier_speed")):
         return WINDS_GONE
     if new.pixels and (stored.is_rebuilt or files_in(stored.winds) - winds.labels):
-        is_lesser = is_provisional(new.winds) or FEW_HOURS in new.caveats
-        final = [steps_in(each.winds, provisional=False) for each in (new, stored)]
-        if (is_lesser and (stored.is_rebuilt or final[0] < final[1])) or _windless(new) > _windless(stored):
+        is_poorer = is_provisional(new.winds) or FEW_HOURS in new.caveats
+        final = [steps_in(entry.winds, provisional=False) for entry in (new, stored)]
+        if (is_poorer and (stored.is_rebuilt or final[0] < final[1])) or _windless(new) > _windless(stored):
             return WINDS_GONE
     return None
 

@@ -74,13 +74,8 @@ def _open(file: File, stack: ExitStack, *, in_zip: bool = False) -> list[Contain
         handle = h5py.File(stack.enter_context(GuardedFile(location.url))) if location.is_local else pyfive.File(stream)
         return [Hdf5Container(stack.enter_context(handle), stream)]
     if kind == "netcdf3":
-        dataset = xr.open_dataset(
-            _on_disk(location, stream, stack),
-            engine="scipy",
-            decode_cf=False,
-            cache=False,
-            create_default_indexes=False,
-        )
+        path = _on_disk(location, stream, stack)
+        dataset = xr.open_dataset(path, engine="scipy", decode_cf=False, cache=False, create_default_indexes=False)
         return [XarrayContainer(stack.enter_context(dataset))]
     if kind == "grib":
         return _open_grib(_on_disk(location, stream, stack))
@@ -117,13 +112,9 @@ def _open_grib(path: str) -> list[Container]:
         versions = sorted(
             {str(message.get(_VERSION_KEY, "")) for _, message in cfgrib.FileStream(path, "raise").items()}
         )
-        datasets = [
-            dataset
-            for keys in ([{_VERSION_KEY: version} for version in versions] if len(versions) > 1 else [{}])
-            for dataset in cfgrib.open_datasets(
-                path, backend_kwargs=_GRIB_OPTIONS | {"filter_by_keys": keys}, decode_cf=False
-            )
-        ]
+        filters = [{_VERSION_KEY: version} for version in versions] if len(versions) > 1 else [{}]
+        options = (_GRIB_OPTIONS | {"filter_by_keys": keys} for keys in filters)
+        datasets = [part for own in options for part in cfgrib.open_datasets(path, backend_kwargs=own, decode_cf=False)]
     return [XarrayContainer(dataset) for dataset in datasets]
 
 

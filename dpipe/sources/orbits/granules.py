@@ -2,23 +2,19 @@
 
 import datetime as dt
 import math
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpipe.dates import DAY, EARLIEST, HOUR, LATEST, SECONDS_PER_DEGREE, DateRange
 from dpipe.grid import METRES_PER_DEGREE, Box
+from dpipe.instrument import FILE_NAME, HALF_SWATH, NODE_HOUR, ORBIT_SECONDS, STREAM_RANKS, WFMD_FILE_NAME, track_lean
 from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import Container
-from dpipe.sources.orbits.instrument import HALF_SWATH, NODE_HOUR, ORBIT_SECONDS, track_lean
 from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.orbits.variables import OrbitVariables
 
 BYTES_PER_PIXEL = 128
-_STAMP = r"(\d{8}T\d{6})"
-_NAME = re.compile(rf"S5P_(\w{{4}})_L2_+([A-Z0-9]+)_+{_STAMP}_{_STAMP}_(\d{{5}})_(\d\d)_(\d{{6}})_{_STAMP}")
-_STREAMS = {"NRTI": 0, "OFFL": 1, "RPRO": 2}
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Granule:
 
 def from_name(file: File, name: str | None = None) -> Granule | None:
     """From a Sentinel-5P name. Collection ranks first, then stream, processor and production time."""
-    match = _NAME.search(file.name if name is None else name)
+    match = FILE_NAME.search(file.name if name is None else name)
     if not match:
         return None
     stream, product, start, end, orbit, collection, processor, produced = match.groups()
@@ -81,15 +77,15 @@ def from_name(file: File, name: str | None = None) -> Granule | None:
     except ValueError:
         return None
     # The five-minute NRTI pieces of one orbit are made at different times, and all rank alike.
-    rank = f"{collection} {_STREAMS.get(stream, 1)} {processor} {'' if stream == 'NRTI' else produced}"
+    rank = f"{collection} {STREAM_RANKS.get(stream, 1)} {processor} {'' if stream == 'NRTI' else produced}"
     return Granule(file, f"{'BLND' if stream == 'BLND' else product} {orbit}", rank, span[0], span[1])
 
 
 def processor_in(name: str) -> str:
     """The version in a Sentinel-5P or WFMD file's name, such as 02.04.00, or nothing."""
-    if match := _NAME.search(name):
-        return ".".join(match[7][n : n + 2] for n in (0, 2, 4))
-    return daily[1] if (daily := re.search(r"WFMD-\d{8}-(fv\d+)", name)) else ""
+    if match := FILE_NAME.search(name):
+        return ".".join(match["processor"][n : n + 2] for n in (0, 2, 4))
+    return f"fv{daily['version']}" if (daily := WFMD_FILE_NAME.search(name)) else ""
 
 
 def from_content(file: File, container: Container, selection: Selection) -> Granule:
@@ -103,6 +99,6 @@ def from_content(file: File, container: Container, selection: Selection) -> Gran
     for attribute in ("id", "HDF5_GLOBAL.id", "source_product"):
         if named := from_name(file, str(container.attribute(attribute))):
             return Granule(file, named.orbit, named.rank, start, end)
-    if daily := re.search(r"WFMD-(\d{8})-fv(\d+)", f"{container.attribute('id')} {file.name}"):
-        return Granule(file, f"WFMD {daily[1]}", daily[2].zfill(3), start, end)
+    if daily := WFMD_FILE_NAME.search(f"{container.attribute('id')} {file.name}"):
+        return Granule(file, f"WFMD {daily['date']}", daily["version"].zfill(3), start, end)
     return Granule(file, f"{start:.0f} to {end:.0f}", "", start, end)

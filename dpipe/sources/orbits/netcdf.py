@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpipe.errors import listing, plural
+from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.opening import opened_orbit
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule, from_content, from_name
@@ -12,7 +13,6 @@ from dpipe.sources.orbits.pixels import Pixels, reaches, read_pixels, value_unit
 from dpipe.sources.orbits.products import Product, recognise
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
-from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.opening import is_table
 
 

@@ -128,7 +128,7 @@ def _in_box(orbit: OrbitVariables, rows: np.ndarray, box: Box) -> tuple[np.ndarr
 
 def _kept(keep: np.ndarray, *arrays: np.ndarray) -> Sequence[np.ndarray]:
     """The rows that a mask keeps, which is mostly all of them."""
-    return arrays if keep.all() else [each.compress(keep, axis=0) for each in arrays]
+    return arrays if keep.all() else [array.compress(keep, axis=0) for array in arrays]
 
 
 def _from_first(lon: np.ndarray) -> np.ndarray:
@@ -234,7 +234,7 @@ def _passes(orbit: OrbitVariables, rows: np.ndarray, filters: Filters) -> np.nda
             SOME_WATER: filters.drop_water,
             COAST: filters.drop_coast,
         }
-        keep &= np.isin(kind, [each for each in range(4) if not dropped.get(each)])
+        keep &= np.isin(kind, [kind for kind in range(4) if not dropped.get(kind)])
         if filters.drop_coast and orbit.has(product.chi_square):
             keep &= ~((kind == SOME_WATER) & (read(product.chi_square) > POOR_FIT))
     elif filters.on_surface:

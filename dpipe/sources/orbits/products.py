@@ -90,7 +90,7 @@ class Product:
         needs: list[list[Field | None]] = [[self.value], [self.latitude_corners, self.latitude]]
         needs += [[self.time, self.time_text]] if dated else []
         needs += [[self.quality]] if self.quality and not self.quality_optional else []
-        return all(any(each and each.find(file) for each in fields) for fields in needs)
+        return all(any(field and field.find(file) for field in fields) for fields in needs)
 
 
 _GEO, _INPUT, _DETAIL = (
@@ -326,7 +326,7 @@ def recognise(file: Container, gas: str | None = None, variable: str | None = No
 
 
 # The keys of a product file.
-_FIELDS = tuple(each.name for each in dataclasses.fields(Product) if "Field" in str(each.type))
+_FIELDS = tuple(field.name for field in dataclasses.fields(Product) if "Field" in str(field.type))
 _KEYS = ("name", "gas", "quality_range", "min_qa", "pixel_size", "credit", *_FIELDS)
 
 

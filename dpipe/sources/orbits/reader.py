@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dpipe.sources import Survey
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.pixels import Pixels
 from dpipe.sources.orbits.products import Product, product_from, product_named
 from dpipe.sources.orbits.selection import Selection
-from dpipe.sources.survey import Survey
 from dpipe.sources.tables.by_day import RowsByDay
 from dpipe.storage import Location
 

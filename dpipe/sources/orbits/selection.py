@@ -48,7 +48,7 @@ def check_layout(file: Container, selection: Selection) -> None:
     others = candidates(file)
     if not product.describes(file) and others and product.name not in [row.name for row in others]:
         raise InputError(f"it is {others[0].name}, and the cube holds {product.name}: a cube holds one product")
-    if not others and not any(each and each.find(file) for each in (product.value, product.latitude_corners)):
+    if not others and not any(field and field.find(file) for field in (product.value, product.latitude_corners)):
         raise InputError(f"it is no orbit file of the product {product.name}, for it lacks {product.value}")
 
     # What is needed, each with the fields of which one will do.
@@ -77,7 +77,7 @@ def check_layout(file: Container, selection: Selection) -> None:
     lacking = [
         f"{str(fields[0] or 'a variable').rpartition('/')[2]} (for {use})"
         for use, fields in needs.items()
-        if not any(each and each.find(file) for each in fields)
+        if not any(field and field.find(file) for field in fields)
     ]
     if lacking:
         raise InputError(f"it is {product.name}, but lacks {listing(lacking)}{_other_values(file, product)}")

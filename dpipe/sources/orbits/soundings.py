@@ -10,17 +10,17 @@ import xarray as xr
 
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, iso, local_solar_day, parse_day
 from dpipe.errors import InputError, listing, plural
+from dpipe.instrument import NODE_HOUR, usual_overpass
+from dpipe.sources import Survey, span
 from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import XarrayContainer
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.orbits.instrument import NODE_HOUR, usual_overpass
 from dpipe.sources.orbits.joining import USUAL_OVERPASS
 from dpipe.sources.orbits.pixels import Pixels, read_pixels, value_units
 from dpipe.sources.orbits.products import SOUNDINGS, Field, Product
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
 from dpipe.sources.physical import LIMITS, Limits, limits_of_gas
-from dpipe.sources.survey import Survey, span
 from dpipe.sources.tables.by_day import Digests, RowsByDay
 from dpipe.sources.tables.delimited import NoHeader
 from dpipe.sources.tables.opening import is_table, opened_table
@@ -66,8 +66,8 @@ FIELDS = ("seconds", "value", "dry_pressure", "altitude", "albedo", "averaging_k
 
 def names_of(product: Product) -> list[str]:
     """Every name that the header of a table of this product may hold."""
-    fields = [each for each in vars(product).values() if isinstance(each, Field)]
-    return [*TIME_NAMES, *(name for each in fields for name in each.path.split("|"))]
+    fields = [field for field in vars(product).values() if isinstance(field, Field)]
+    return [*TIME_NAMES, *(name for field in fields for name in field.path.split("|"))]
 
 
 class SoundingRows:
@@ -87,7 +87,7 @@ class SoundingRows:
             self.columns["quality"] = [flag]
             self.quality_range = (1, 0)
         self._require(product)
-        self.mark = decimal_mark(table.sample(each) for columns in self.columns.values() for each in columns)
+        self.mark = decimal_mark(table.sample(column) for columns in self.columns.values() for column in columns)
         named = product.time.path.split("|") if "time" in product.named else []
         self.times = find_times(table, self.mark, named, product.time.units)
         # As `read_pixels` will find it. The value keeps its heading, which tells an amount from an enhancement.
@@ -120,7 +120,7 @@ class SoundingRows:
                 poor += int((keep & (is_poor := values["quality"][:, 0] < selection.min_qa)).sum())
                 keep &= ~is_poor
             self._drop_impossible(keep, values, selection)
-            values = {role: each[keep] for role, each in values.items()}
+            values = {role: array[keep] for role, array in values.items()}
             seconds = seconds[keep]
             usable, at_night = usable + len(seconds), at_night + _count_at_night(values, seconds)
             pixels = read_pixels(self._container(values, seconds), selection)
@@ -144,7 +144,7 @@ class SoundingRows:
             ]
             raise InputError(
                 f"it lacks a column for {listing(names)}, and has "
-                f"{listing((each.heading for each in self.table.columns), 20)}; "
+                f"{listing((column.heading for column in self.table.columns), 20)}; "
                 "rename one, or name it in a --product file"
             )
         for role in _PLACES:
@@ -166,7 +166,7 @@ class SoundingRows:
         self.gaps.begin(piece, count_broken=False)
         for role in roles:
             parsed = [numbers(piece[column], self.mark) for column in self.columns[role]]
-            values[role] = np.column_stack([each for each, _ in parsed])
+            values[role] = np.column_stack([numbers for numbers, _ in parsed])
             for column, (_, unreadable) in zip(self.columns[role], parsed):
                 self.bad_rows.drop(keep, unreadable, f"no number under {column.heading}")
         lat, lon = _places(values)
@@ -212,7 +212,7 @@ class SoundingRows:
         sample = self._sample(role)
         middle = np.median(sample[sample != 0]) if sample.any() else np.nan
         low, high = self._limits(role, usual[0])
-        units = next((each for each in usual if low <= middle * factor(each, usual[0], role) <= high), usual[0])
+        units = next((name for name in usual if low <= middle * factor(name, usual[0], role) <= high), usual[0])
         if units != usual[0]:
             self.notes.add(f"A table gives no units for {column.heading}. By its size it is taken to be in {units}.")
         return units
@@ -253,7 +253,7 @@ def _find(table: Table, product: Product, role: str) -> list[Column]:
     for first in (0, 1):
         corners = [table.find(f"{name}_{number}" for name in names) for number in range(first, first + 4)]
         if all(corners):
-            return [each for each in corners if each]
+            return [array for array in corners if array]
     return []
 
 
@@ -267,7 +267,7 @@ def _is_percent(quality: np.ndarray) -> bool:
 
 
 def _count_at_night(values: dict[str, np.ndarray], seconds: np.ndarray) -> int:
-    lat, lon = (each[:, 0] for each in _places(values))
+    lat, lon = (array[:, 0] for array in _places(values))
     from_overpass = ((seconds + lon * SECONDS_PER_DEGREE) / HOUR - NODE_HOUR + 12) % 24 - 12
     return int(((np.abs(from_overpass) > 4) & (np.abs(lat) < 60)).sum())
 
@@ -319,13 +319,13 @@ class SoundingTables(OrbitReader):
     def describe(self, file: File, selection: Selection) -> list[str]:
         survey, rows = _survey(file, selection)
         columns = [*rows.times.columns, *(columns[0] for columns in rows.columns.values())]
-        good = sum(each.pixels for each in survey.parts)
-        seconds = [(each.start, each.end) for each in survey.parts]
+        good = sum(granule.pixels for granule in survey.parts)
+        seconds = [(granule.start, granule.end) for granule in survey.parts]
         return [
             f"Table of soundings: {rows.columns['value'][0].heading} in {rows.units['value']}.",
             f"{plural(rows.bad_rows.rows, 'row')}, of which {good:,} are good (quality of {selection.min_qa:g} or more)"
             + (f", on {plural(len(seconds), 'day')}, {span(seconds)}." if good else "."),
-            f"It knows the columns {listing((each.heading for each in columns), 20)}.",
+            f"It knows the columns {listing((column.heading for column in columns), 20)}.",
             *([f"Bad rows: {survey.bad_rows}."] if survey.bad_rows else []),
             *survey.notes,
             *sorted(rows.notes),

@@ -8,8 +8,8 @@ import pandas as pd
 
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import InputError
+from dpipe.instrument import USUAL_UNITS, footprints
 from dpipe.sources.files.variable import ALL, Container, Variable, plain
-from dpipe.sources.orbits.instrument import footprints
 from dpipe.sources.orbits.products import Field, Product
 from dpipe.sources.units import converts, factor, to_seconds
 
@@ -26,15 +26,6 @@ PRODUCTS_UNITS = (
     "Some files give no units to variables that bear Sentinel-5P's names. They are taken to be in the product's own: "
     "ppb, Pa, m and m/s."
 )
-# Wrong units would put the first three outside their physical limits, and be refused.
-_SENTINEL_UNITS = {
-    "methane_mixing_ratio": "ppb",
-    "methane_mixing_ratio_bias_corrected": "ppb",
-    "surface_pressure": "Pa",
-    "surface_altitude": "m",
-    "eastward_wind": "m s-1",
-    "northward_wind": "m s-1",
-}
 
 
 class OrbitVariables:
@@ -71,7 +62,7 @@ class OrbitVariables:
         variable = self.variable(field)
         if field.units is not None or variable.units:
             return variable.units if field.units is None else field.units
-        if usual := _SENTINEL_UNITS.get(variable.name.rpartition("/")[2].removesuffix("_destriped"), ""):
+        if usual := USUAL_UNITS.get(variable.name.rpartition("/")[2].removesuffix("_destriped"), ""):
             self.notes.add(PRODUCTS_UNITS)
         return usual
 
@@ -212,7 +203,7 @@ def _from_text(texts: np.ndarray) -> np.ndarray:
     changes = np.append(True, texts[1:] != texts[:-1])  # a scanline's pixels share one
     codes = np.cumsum(changes) - 1
     distinct = texts[changes]
-    words = pd.Series([text if len(text := str(plain(each))) >= 16 else None for each in distinct], dtype=object)
+    words = pd.Series([text if len(text := str(plain(value))) >= 16 else None for value in distinct], dtype=object)
     return _since_1970(pd.to_datetime(words, format="ISO8601", utc=True, errors="coerce"))[codes]
 
 

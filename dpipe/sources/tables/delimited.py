@@ -87,7 +87,7 @@ class DelimitedTable(Table):
             filled = np.cumsum(np.append(0, pc.utf8_length(pc.utf8_trim_whitespace(cells)).to_numpy() > 0))
             fits &= filled[edges[1:]] == filled[np.minimum(edges[:-1] + self._width, edges[1:])]
         starts = edges[:-1][fits]
-        taken = {each.place: pc.utf8_trim_whitespace(cells.take(starts + each.place)) for each in columns}
+        taken = {column.place: pc.utf8_trim_whitespace(cells.take(starts + column.place)) for column in columns}
         return Piece(numbers[fits], taken, numbers[~fits])
 
     def _are_rows(self, lines: pa.Array) -> pa.Array:

@@ -33,7 +33,7 @@ class ParquetTable(Table):
                 self._sources.append((field.name, element))
 
     def pieces(self, columns: Sequence[Column]) -> Iterator[Piece]:
-        sources = {each.place: self._sources[each.place] for each in columns}
+        sources = {column.place: self._sources[column.place] for column in columns}
         before = 0
         with self.file.location.open(self.file.size) as stream:
             # With a buffer, a row group is streamed. Without, one that holds the whole table is read whole.

@@ -165,7 +165,7 @@ class TimeColumns:
 def find_times(table: Table, mark: str, named: Sequence[str] = (), units: str | None = None) -> TimeColumns:
     """From one column of instants, from a date and a time of day, or from a column for each part of a date."""
     found = [column for name in named or INSTANT_NAMES if (column := table.find([name]))]
-    dated = [times for each in dict.fromkeys(found) if (times := _from_column(table, each, mark, units or each.units))]
+    dated = [times for form in dict.fromkeys(found) if (times := _from_column(table, form, mark, units or form.units))]
     if timed := next((times for times in dated if times.has_clock), None):
         return timed
     if dates := dated[0] if dated else None if named else _from_parts(table, mark):
@@ -229,7 +229,7 @@ def _from_parts(table: Table, mark: str) -> TimeColumns | None:
 def _with_clock(table: Table, dates: TimeColumns, mark: str) -> TimeColumns:
     """Bare dates, with the time of day from other columns if there are any."""
     others = [each for name in INSTANT_NAMES if (each := table.find([name])) and each not in dates.columns]
-    clocks = [each for each in others if _mostly(np.isfinite(clock_seconds(_text(table.sample(each)))))]
+    clocks = [other for other in others if _mostly(np.isfinite(clock_seconds(_text(table.sample(other)))))]
     steps = {"hour": HOUR, "minute": 60, "second": 1}
     counts = {each: step for part, step in steps.items() if (each := table.find(PART_NAMES[part]))}
     if (offset := table.find(["delta_time"])) in others and offset:
@@ -245,7 +245,7 @@ def _with_clock(table: Table, dates: TimeColumns, mark: str) -> TimeColumns:
         if clocks:
             clock = clock_seconds(_text(piece[clocks[0]]))
         else:
-            clock = np.sum([numbers(piece[each], mark)[0] * step for each, step in counts.items()], axis=0)
+            clock = np.sum([numbers(piece[part], mark)[0] * step for part, step in counts.items()], axis=0)
         return np.where(np.abs(clock) <= 2 * DAY, dates.read(piece)[0], np.nan), clock - zone
 
     return TimeColumns(dates.columns + columns, read, True)

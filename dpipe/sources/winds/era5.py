@@ -7,9 +7,9 @@ import numpy as np
 
 from dpipe.errors import InputError, listing, plural
 from dpipe.kernels.physics import height_above, layer_mean, standard_pressure, standard_temperature
+from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File
-from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.opening import is_table
 from dpipe.sources.winds.fields import Era5Fields
 from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
@@ -47,7 +47,7 @@ class Era5Files(WindReader):
         lines, names = [], set[str]()
         with opened(file) as parts:
             grids = [era5 for era5 in datasets_in(parts) if era5.is_gridded]
-            for era5 in (each for each in grids if each.variables):
+            for era5 in (grid for grid in grids if grid.variables):
                 coverage = _coverage_of(0, era5)
                 steps = np.unique(era5.seconds[np.isfinite(era5.seconds)])
                 levels = f" on {plural(len(era5.pressures), 'pressure level')}" if "u" in era5.variables else ""

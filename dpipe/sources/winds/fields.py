@@ -66,7 +66,7 @@ class _Interpolator:
         self.steps = {int(era5.seconds[n]): int(n) for n in wanted}
         # A margin of two nodes also holds the corners of another file's cells.
         brackets = [axis.bracket(np.unique(points))[0] for axis, points in zip(self.axes, (lat, lon))]
-        self.rows, self.cols = (slice(max(int(each.min()) - 2, 0), int(each.max()) + 3) for each in brackets)
+        self.rows, self.cols = (slice(max(int(bracket.min()) - 2, 0), int(bracket.max()) + 3) for bracket in brackets)
         if brackets[1].min() < 2 or brackets[1].max() > len(era5.lon) - 3:
             self.cols = slice(0, len(era5.lon))
         self.blocks: dict[str, dict[int, np.ndarray]] = {}
@@ -121,7 +121,7 @@ class Era5Fields:
     def pressures(self, time: int) -> np.ndarray:
         """The levels of the wind in Pa, from the ground up."""
         datasets = [self._dataset(*holder).era5 for holder in self._holders("u", time)]
-        return np.unique(np.concatenate([each.pressures[each.low_levels] for each in datasets]))[::-1]
+        return np.unique(np.concatenate([dataset.pressures[dataset.low_levels] for dataset in datasets]))[::-1]
 
     def nodes(self, name: str, time: int, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Latitude, longitude and weight of the variable's own grid nodes round each point, as (3, 4, point)."""

@@ -34,14 +34,12 @@ class WindCoverage:
     content: str = ""  # a digest of its values, where its file's label would change for other months' sake
 
     def times(self, start: float, end: float) -> list[int]:
-        return [
-            time
-            for first, last, step in self.runs
-            if first <= end and last >= start
-            for time in range(
-                first + step * max(int(np.ceil((start - first) / step)), 0), int(min(last, end)) + 1, step
-            )
-        ]
+        times = list[int]()
+        for first, last, step in self.runs:
+            if first <= end and last >= start:
+                skipped = max(int(np.ceil((start - first) / step)), 0)
+                times += range(first + step * skipped, int(min(last, end)) + 1, step)
+        return times
 
     def is_provisional(self, time: float) -> bool:
         return self.provisional_from is not None and time >= self.provisional_from
@@ -101,15 +99,13 @@ class WindIndex:
     def span(self, names: Collection[str]) -> tuple[float, float]:
         """From when to when all the named variables are held, gaps aside."""
         ends = [self.narrowed([name])._ends for name in names]
-        return max(each.min(initial=np.inf) for each in ends), min(each.max(initial=-np.inf) for each in ends)
+        return max(pair.min(initial=np.inf) for pair in ends), min(pair.max(initial=-np.inf) for pair in ends)
 
     def describe(self, names: Collection[str]) -> str:
         first, last = self.span(names)
-        return (
-            f"the winds run from {iso(int(first // DAY))} to {iso(int(last // DAY))}"
-            if first <= last
-            else "there are no winds"
-        )
+        if first > last:
+            return "there are no winds"
+        return f"the winds run from {iso(int(first // DAY))} to {iso(int(last // DAY))}"
 
     def require(self, names: Collection[str], purpose: str) -> None:
         if missing := [name for name in names if name not in self.variables]:

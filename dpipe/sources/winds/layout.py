@@ -51,12 +51,12 @@ def datasets_in(parts: list[Container]) -> list["Era5Dataset"]:
     for part in parts:
         found: list[Era5Dataset] = []
         for time in [name for name in _TIMES if name in part.names()] or _TIMES[:1]:
-            found.append(Era5Dataset(part, time, taken={name for each in found for name in each.variables}))
+            found.append(Era5Dataset(part, time, taken={name for axis in found for name in axis.variables}))
         if timeless := [
-            name for each in found for name in each.timeless if all(name not in f.variables for f in found)
+            name for axis in found for name in axis.timeless if all(name not in f.variables for f in found)
         ]:
             raise InputError(f"its {timeless[0]} does not run along its time axis; is it a mean over time?")
-        datasets += [each for each in found if each.variables] or found[:1]
+        datasets += [axis for axis in found if axis.variables] or found[:1]
     return datasets
 
 
@@ -185,12 +185,8 @@ class Era5Dataset:
         time_dims = [dim for dim in self._time_dims if dim in variable.dims]
         if len(time_dims) == 1:
             unbroken = steps[-1] - steps[0] == len(steps) - 1
-            values = self._read(
-                variable,
-                index | {time_dims[0]: slice(steps[0], steps[-1] + 1) if unbroken else steps},
-                time_dims,
-                level_dims,
-            )
+            wanted = slice(steps[0], steps[-1] + 1) if unbroken else steps
+            values = self._read(variable, index | {time_dims[0]: wanted}, time_dims, level_dims)
         else:  # GRIB may split time into a start and a step, and an invariant field has no time at all
             places = np.transpose(np.unravel_index(steps, self._time.shape)) if time_dims else [()] * len(steps)
             indices = [{dim: slice(n, n + 1) for dim, n in zip(time_dims, place)} for place in places]
@@ -256,11 +252,9 @@ class Era5Dataset:
         return steps <= dims and not is_on_other_time
 
     def _on_levels(self, variable: Variable) -> bool:
-        return (
-            self._level is not None
-            and set(self._level.dims) <= set(variable.dims)
-            and (bool(self._level.dims) or any(variable.name in spellings for spellings in ON_LEVELS.values()))
-        )
+        if self._level is None or not set(self._level.dims) <= set(variable.dims):
+            return False
+        return bool(self._level.dims) or any(variable.name in spellings for spellings in ON_LEVELS.values())
 
     def _stated(self, attribute: str) -> float | None:
         date = self.file.attribute(attribute)

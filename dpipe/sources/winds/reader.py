@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from dpipe.sources import Survey
 from dpipe.sources.files.search import File
-from dpipe.sources.survey import Survey
 from dpipe.sources.tables.by_day import RowsByDay
 from dpipe.sources.winds.fields import Era5Fields
 from dpipe.sources.winds.index import WindCoverage, WindIndex

@@ -96,13 +96,13 @@ def synoptic_times_before(seconds: np.ndarray) -> np.ndarray:
 
 def files_in(inputs: Iterable[str]) -> set[str]:
     """The labels of the files behind a day's `WindRecipe.inputs`."""
-    return {found["file"] for each in inputs if (found := _INPUT.fullmatch(each))}
+    return {found["file"] for text in inputs if (found := _INPUT.fullmatch(text))}
 
 
 def steps_in(inputs: Iterable[str], *, provisional: bool) -> int:
     """How many steps of ERA5T, or of final data, a day's `WindRecipe.inputs` hold for its overpasses."""
-    found = [match for each in inputs if (match := _INPUT.fullmatch(each))]
-    return sum(int(each["steps"]) for each in found if bool(each["early"]) == provisional and not each["before"])
+    found = [match for text in inputs if (match := _INPUT.fullmatch(text))]
+    return sum(int(match["steps"]) for match in found if bool(match["early"]) == provisional and not match["before"])
 
 
 def is_provisional(inputs: Iterable[str]) -> bool:

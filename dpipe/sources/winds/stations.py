@@ -15,9 +15,9 @@ from scipy.spatial import KDTree
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import InputError, listing, plural
 from dpipe.grid import EARTH_RADIUS, unit_vectors
+from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.products import SOUNDINGS
-from dpipe.sources.survey import Survey, extent, span
 from dpipe.sources.tables.by_day import Digests, RowsByDay
 from dpipe.sources.tables.delimited import NoHeader
 from dpipe.sources.tables.opening import is_table, opened_table
@@ -187,12 +187,8 @@ class StationTables(WindReader):
             if file.is_named:
                 raise
             return Survey()
-        coverages = (
-            WindCoverage(
-                month, VARIABLES, runs_of(np.array(list(hours[month]))), content=f"stations {digests.label(month)}"
-            )
-            for month in sorted(hours)
-        )
+        runs = {month: runs_of(np.array(list(hours[month]))) for month in sorted(hours)}
+        coverages = (WindCoverage(m, VARIABLES, runs[m], content=f"stations {digests.label(m)}") for m in runs)
         notes = [f"Left out of {file.location}: {rows.gaps}."] if rows.gaps.count else []
         return Survey(tuple(coverages), str(rows.bad_rows), tuple(notes))
 
@@ -251,7 +247,7 @@ def _wind(table: np.ndarray, hours: np.ndarray, time: int, points: Points) -> Wi
         u, v = readings[:, 3:].mean(axis=0)
         return Wind(u * everywhere, v * everywhere, caveats={UNPLACED_WINDS: 0 * everywhere})
     places, station, counts = np.unique(placed[:, 1:3], axis=0, return_inverse=True, return_counts=True)
-    winds = np.stack([np.bincount(station, each) / counts for each in placed[:, 3:].T])
+    winds = np.stack([np.bincount(station, column) / counts for column in placed[:, 3:].T])
     ranks = list(range(1, min(NEAREST, len(places)) + 1))
     chords, nearest = KDTree(unit_vectors(places[:, 1], places[:, 0])).query(
         unit_vectors(points.lon, points.lat), ranks

@@ -1,1 +1,0 @@
-"""Any Dataset as a dask array whose chunks hold only the observed cells."""

@@ -1,0 +1,90 @@
+"""Arrays that wait between two stages of a graph: in memory while they are few, and beyond that on disk.
+
+A cube is read day by day and mapped place by place, so what lies between grows with the record. The files have no
+names, and vanish with their last array or with the process, however that ends.
+"""
+
+import math
+import tempfile
+import threading
+import weakref
+from dataclasses import dataclass
+
+import dask
+import numpy as np
+
+from dpipe.errors import reason
+from dpipe.storage import StorageError
+
+MEMORY_BYTES = 2**26  # that may wait in a process's memory
+FILE_BYTES = 2**28  # after which a new file is begun, so that the old one can be freed
+
+
+class _File:
+    """A temporary file without a name, to which arrays are appended."""
+
+    def __init__(self, folder: str) -> None:
+        self.stream, self.lock, self.size = tempfile.TemporaryFile(dir=folder), threading.Lock(), 0  # noqa: SIM115
+        weakref.finalize(self, self.stream.close)
+
+    def append(self, array: np.ndarray) -> "OnDisk":
+        with self.lock:
+            self.stream.seek(start := self.size)
+            self.stream.write(np.ascontiguousarray(array).data)
+            self.stream.flush()
+            self.size += array.nbytes
+        return OnDisk(self, start, array.shape, array.dtype)
+
+
+@dataclass(frozen=True)
+class OnDisk:
+    """An array from which a run of rows can be read."""
+
+    file: _File
+    start: int  # bytes
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        array = np.empty((rows.stop - rows.start, *self.shape[1:]), self.dtype)
+        with self.file.lock:
+            self.file.stream.seek(self.start + rows.start * row_bytes(self))
+            self.file.stream.readinto(array.reshape(-1).data)
+        return array
+
+
+class _Scratch:
+    """This process's working files, and its count of the bytes that wait in memory."""
+
+    def __init__(self) -> None:
+        self.lock, self.in_memory = threading.RLock(), 0
+        self.open: weakref.WeakSet[_File] = weakref.WeakSet()
+
+    def put_aside(self, array: np.ndarray) -> np.ndarray | OnDisk:
+        """The array itself while MEMORY_BYTES allows, and after that its copy on disk."""
+        if self.in_memory + array.nbytes <= MEMORY_BYTES or not array.size:
+            self._count(array.nbytes)
+            weakref.finalize(array, self._count, -array.nbytes)
+            return array
+        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        try:
+            with self.lock:
+                file = next((file for file in self.open if file.size < FILE_BYTES), None) or _File(folder)
+                self.open.add(file)
+            return file.append(array)
+        except OSError as error:
+            raise StorageError(
+                f"Cannot keep working files in {folder} ({reason(error)}). Set DASK_TEMPORARY_DIRECTORY to a folder "
+                "with more room."
+            ) from None
+
+    def _count(self, change: int) -> None:
+        with self.lock:
+            self.in_memory += change
+
+
+put_aside = _Scratch().put_aside
+
+
+def row_bytes(array: np.ndarray | OnDisk) -> int:
+    return math.prod(array.shape[1:]) * array.dtype.itemsize

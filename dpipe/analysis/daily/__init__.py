@@ -1,1 +1,0 @@
-"""What each day gives: its local fits, and its flux, divergence and steps across faces."""

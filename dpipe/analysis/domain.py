@@ -1,0 +1,136 @@
+"""What every task of one analysis knows: its grid, periods and options, and the windows in which days are fitted."""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpipe.analysis.cells import Cells, Terms, names_in, unnamed
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.analysis.periods import Periods
+from dpipe.grid import Grid
+from dpipe.kernels.fits import blend, members
+
+LARGEST_SINGLE_FIT = 20.0  # degrees on a side
+NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The overlapping areas in which each day is fitted.
+
+    A window is centred on a node, and reaches to the next node on each side. So each cell lies in four, and takes a
+    blend of their fits. A small grid has one window. For each row and column, `*_nodes` gives the two nodes that it
+    lies between, or -1, and `*_weights` their blending weights.
+    """
+
+    row_nodes: np.ndarray  # (row, 2)
+    row_weights: np.ndarray
+    col_nodes: np.ndarray
+    col_weights: np.ndarray
+    periodic: bool
+    spacing: int  # rows from one node to the next, at the most
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Windows":
+        """Nodes lie at multiples of their spacing, so that no result depends on chunks or on the cube's extent."""
+        single = grid.span <= LARGEST_SINGLE_FIT + 1e-9
+        (row_nodes, row_weights), (col_nodes, col_weights) = (_axis(each, single) for each in (grid.lat, grid.lon))
+        if grid.periodic:
+            col_nodes %= round(360 / NODE_SPACING)
+        spacing = grid.ny if single else math.ceil(NODE_SPACING / grid.dlat)
+        return cls(row_nodes, row_weights, col_nodes, col_weights, grid.periodic, spacing)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
+
+    @property
+    def periodic_width(self) -> int:
+        return len(self.col_nodes) if self.periodic else 0
+
+    def rows_of(self, nodes: range) -> range:
+        """The rows of cells in the windows of some rows of nodes."""
+        rows = np.flatnonzero(np.isin(self.row_nodes, nodes).any(axis=1))
+        return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
+
+    def blended(self, fits: np.ndarray, cells: Cells) -> Terms:
+        """A fit's terms at each cell, from its records on (day, node row, node column). NaN where no window has any."""
+        col = cells["col"] % len(self.col_nodes) if self.periodic else cells["col"]
+        axes = self.row_nodes, self.row_weights, self.col_nodes, self.col_weights
+        return dict(zip(names_in(fits), blend(unnamed(fits), cells["day"], cells["row"], col, *axes)))
+
+    def members(self, cells: Cells, order: np.ndarray, days: int, nodes: range) -> tuple[np.ndarray, np.ndarray]:
+        """The cells of each window on each day, in some rows of `nodes`, and where each one's run of them starts."""
+        width = self.shape[1]
+        (rows, row_box), (cols, col_box) = self._boxes
+        j, i = rows[:, None, :, None] - nodes.start, cols[None, :, None, :]
+        corners = np.where((j >= 0) & (j < len(nodes)) & (i >= 0), j * width + i, -1).reshape(-1, 4)
+        box = (row_box * len(cols)).astype(np.int32).take(cells["row"]) + col_box.astype(np.int32).take(cells["col"])
+        return members(cells["day"], box, order, corners, (days, len(nodes) * width))
+
+    @cached_property
+    def _boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Along each axis, the distinct pairs of nodes, and which of them each cell lies between."""
+        return [np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)]
+
+
+def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:
+    if single:
+        return np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0], (len(centres), 1))
+    below, fraction = np.divmod(centres / NODE_SPACING, 1)
+    upper = np.sin(np.pi / 2 * fraction) ** 2  # flat at each node, so the blend has no kink
+    return (below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper])
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The 1° square of each row and of each column of a grid."""
+
+    row: np.ndarray
+    col: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Squares":
+        numbers = (np.unique(np.floor(centres), return_inverse=True)[1] for centres in (grid.lat, grid.lon))
+        return cls(*(axis.astype(np.int32) for axis in numbers))
+
+    @property
+    def width(self) -> int:
+        return int(self.col[-1]) + 1
+
+    def whole(self, rows: range) -> range:
+        """The rows of the squares that some rows touch."""
+        return range(*np.searchsorted(self.row, (self.row[rows[0]], self.row[rows[-1]] + 1)).tolist())
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The grid, dates, gas and options of one region's analysis. It is small, and travels with every task."""
+
+    grid: Grid
+    unbroken: tuple[range, ...]  # the record's runs of consecutive dates
+    gas: str
+    options: AnalysisOptions
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        """Of each day of the record, counted from 1970."""
+        return np.concatenate([np.arange(run.start, run.stop) for run in self.unbroken])
+
+    @cached_property
+    def periods(self) -> Periods:
+        return Periods.of(self.dates, self.options.period)
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows.of(self.grid)
+
+    @cached_property
+    def squares(self) -> Squares:
+        return Squares.of(self.grid)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}

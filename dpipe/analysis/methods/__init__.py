@@ -1,0 +1,24 @@
+"""The methods. Each is a file with its equations, and a row of this table."""
+
+from collections.abc import Iterable
+
+from dpipe.analysis.methods.e1 import E1
+from dpipe.analysis.methods.e2 import E2
+from dpipe.analysis.methods.gradient import GRADIENT
+from dpipe.analysis.methods.method import Method
+from dpipe.analysis.methods.robust import ROBUST
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.errors import InputError, choose_each
+
+METHODS = {method.name: method for method in (ROBUST, E2, E1, GRADIENT)}
+
+
+def parse_methods(names: str | Iterable[str], options: AnalysisOptions) -> tuple[Method, ...]:
+    """The methods that are named, if they suit the options."""
+    methods = tuple(METHODS[name] for name in choose_each("method", names, METHODS))
+    if not methods:
+        raise InputError("Name at least one method.")
+    for method in methods:
+        if options.diffusion and not method.diffuses:
+            raise InputError(f"--diffusion is for robust, e2 and e1. Run {method.name} without it.")
+    return methods

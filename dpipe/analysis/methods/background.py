@@ -1,0 +1,89 @@
+"""Where every method starts: each day's background, the enhancement above it, and the flux of that enhancement.
+
+    Ω = X p ÷ (g M)       the column in mol m-2, from the mixing ratio X and the dry surface pressure p
+    Ω_b = c0 + c1 p       the background, fitted to each day
+    F = (Ω − Ω_b) u       the flux in mol m-1 s-1, for the wind u
+
+Roberts et al. (2023) fit that line through every cell, which is `--background all`.
+"""
+
+import numpy as np
+
+from dpipe.analysis.cells import Cells, Terms, where
+from dpipe.analysis.days import DayFit, Days, Samples, WindowDays, once
+from dpipe.analysis.options import QUANTILES, AnalysisOptions
+from dpipe.grid import Grid
+from dpipe.kernels.fits import background_lines
+from dpipe.kernels.gather import order_by, order_within
+from dpipe.kernels.physics import moles_per_area
+from dpipe.kernels.stencils import Operator, net_outflow
+
+FLUX_TERMS = ("east", "north", "enhancement")
+
+
+def background_line(windows: WindowDays) -> Terms:
+    """The `offset` c0 and the `slope` c1, through a low quantile of each bin of pressure, or through every cell.
+
+    A gas that is given as a column gets a constant pressure, and so a constant background.
+    """
+    cells = windows.cells
+    by_day, starts = order_by(cells["day"], 0, len(windows.band_days.days))  # a day at a time stays in the cache
+    needed = cells.keys() & {"day", "row", "col", "value", "dry_pressure"}
+    cells = {name: cells[name].take(by_day) if len(by_day) else cells[name] for name in needed}
+    ratios = moles_per_area(cells["value"], 1) if "dry_pressure" in cells else cells["value"].astype(np.float64)
+    pressure = cells.get("dry_pressure", np.ones(len(ratios))).astype(np.float32, copy=False)
+    members = windows.members(cells, order_within(pressure, starts))
+    offset, slope = background_lines(ratios, pressure, *members, QUANTILES[windows.domain.options.background]).T
+    return {"offset": offset, "slope": slope}
+
+
+BACKGROUND = DayFit(background_line)
+
+
+def enhancement(days: Days) -> np.ndarray:
+    """Ω − Ω_b of each observed cell, in mol m-2. NaN on a day with too few cells to fit a background."""
+    value, pressure = days.observed["value"], days.observed.get("dry_pressure")
+    column = value.astype(np.float64) if pressure is None else moles_per_area(value, pressure)
+    if days.options.background not in QUANTILES:
+        return column
+    line = days.fitted(BACKGROUND, days.observed)
+    return column - (line["offset"] + line["slope"] * (1 if pressure is None else pressure))
+
+
+@once
+def usable_cells(days: Days) -> Cells:
+    """The observed cells that have an `enhancement` and enough wind. Every method uses the same."""
+    cells = days.observed | {"enhancement": enhancement(days)}
+    usable = np.isfinite(cells["enhancement"] + (cells["u"] + cells["v"]))
+    if days.options.min_wind:
+        usable &= np.hypot(cells["u"], cells["v"]) >= days.options.min_wind
+    return where(cells, usable)
+
+
+def flux(days: Days) -> Samples:
+    """F's parts `east` and `north` in mol m-1 s-1, and the `enhancement` in mol m-2."""
+    cells = usable_cells(days)
+    above = cells["enhancement"]
+    return Samples(cells, {"east": above * cells["u"], "north": above * cells["v"], "enhancement": above})
+
+
+def flux_divergence(options: AnalysisOptions, grid: Grid) -> Operator:
+    """The emission that balances a flux in a steady state, in mol m-2 s-1 (Beirle et al. 2019).
+
+        E = [∂F_east/∂λ + ∂(F_north cos φ)/∂φ] ÷ (R cos φ) − K ∇²(Ω − Ω_b) + (Ω − Ω_b) ÷ τ
+
+    The diffusivity K and the loss 1 ÷ τ are zero unless they are asked for.
+    """
+    return net_outflow(options.stencil, grid.dx, grid.dy, options.diffusion, options.decay)
+
+
+def wind_and_surface(days: Days) -> Samples:
+    """Wind, altitude and albedo, against which a map is checked, and the pressure that turns a column into ppb."""
+    cells = usable_cells(days)
+    absent = np.full(len(cells["day"]), np.nan)
+    return Samples(cells, {name: cells.get(name, absent) for name in ("u", "v", "altitude", "albedo", "dry_pressure")})
+
+
+def altitude_and_albedo(cells: Cells) -> list[np.ndarray]:
+    """Altitude in m and albedo, with zero where they are not known."""
+    return [np.nan_to_num(cells.get(name, np.zeros(len(cells["day"])))) for name in ("altitude", "albedo")]

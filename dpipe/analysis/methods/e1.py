@@ -1,0 +1,37 @@
+"""`e1`: the time mean of each day's divergence, which Roberts et al. (2023) compare with E2.
+
+    E1 = ⟨∇·F⟩
+
+A day counts in a cell only if every neighbour in the stencil was seen on it, so emission beside cloud can be lost.
+"""
+
+import numpy as np
+
+from dpipe.analysis.days import Days, Samples
+from dpipe.analysis.methods.background import flux, flux_divergence
+from dpipe.analysis.methods.method import Method
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.grid import Grid
+from dpipe.kernels.stencils import Operator
+
+
+def daily_divergence(days: Days) -> Samples:
+    """Each day's own `emission`, ∇·F in mol m-2 s-1."""
+    cells, terms, _ = flux(days)
+    operator = flux_divergence(days.options, days.grid.window(days.padded.rows, days.padded.cols))
+    return days.sampled("emission", operator(**{name: days.dense(cells, terms[name]) for name in operator.inputs}))
+
+
+def unchanged(options: AnalysisOptions, grid: Grid) -> Operator:
+    return Operator.of([("emission", 0, 0, np.ones(grid.ny))])
+
+
+E1 = Method(
+    name="e1",
+    means={"emission": daily_divergence},
+    operator=unchanged,
+    halo=None,
+    explanation="Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells "
+    "clear on the same day, so it is the noisiest, and ran 5 to 35% low in tests.",
+    colour="#d55e00",
+)

@@ -1,0 +1,18 @@
+"""`e2`: the divergence of the time-mean flux (Roberts et al. 2023).
+
+    E2 = ∇·⟨F⟩
+
+Each cell's mean ⟨F⟩ is over its own clear days, so neighbouring cells need never be seen on the same day.
+"""
+
+from dpipe.analysis.methods.background import FLUX_TERMS, flux, flux_divergence
+from dpipe.analysis.methods.method import Method
+
+E2 = Method(
+    name="e2",
+    means=dict.fromkeys(FLUX_TERMS, flux),
+    operator=flux_divergence,
+    explanation="The published method: averages each day's flow of gas, and then finds where more leaves than enters. "
+    "It ran 10 to 40% low in tests, since each day's background takes up part of the plume.",
+    colour="#0072b2",
+)

@@ -1,0 +1,54 @@
+"""What a method declares. Periods, halos, errors, budgets, hotspots and the report all follow from it."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dpipe.analysis.days import Fit, Quantity
+from dpipe.analysis.methods.background import wind_and_surface
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.grid import Grid
+from dpipe.kernels.physics import MOLAR_MASS
+from dpipe.kernels.stencils import Operator, Stencil
+
+
+class Correction(NamedTuple):
+    """A variable with which a method corrects its result, and the warning for a cube that lacks it."""
+
+    variable: str
+    if_lacking: str
+    gases: Collection[str] = tuple(MOLAR_MASS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """One way from days to a map: make the `fits`, take the time `means`, and apply the `operator` to them.
+
+    means : each field that the operator may take, and the daily quantity that has a term of that name.
+    operator : gives the emission in mol m-2 s-1. It knows its own halo.
+    fits : those that its daily quantities ask for.
+    halo : the cells on each side that its daily quantities look at, if not those of the `--order`'s stencil.
+    reads : the cube's optional variables that it uses.
+    wind : the quantity whose terms `u` and `v` are weighted as its means are. Its term `has_VARIABLE` tells where
+        each of the `corrections` could be made.
+    bridges : whether its means are smoothed across small holes.
+    spreads_as : the stencil whose divergence spreads a point source as it does, if not the `--order`'s.
+    """
+
+    name: str
+    means: Mapping[str, Quantity]
+    operator: Callable[[AnalysisOptions, Grid], Operator]
+    fits: tuple[Fit, ...] = ()
+    halo: int | None = 0
+    reads: tuple[str, ...] = ()
+    wind: Quantity = wind_and_surface
+    corrections: tuple[Correction, ...] = ()
+    bridges: bool = False
+    spreads_as: Stencil | None = None
+    diffuses: bool = True  # it takes --diffusion
+    needs_background: bool = True  # to have been removed
+    explanation: str = ""  # for the report's reader
+    colour: str = "#555555"
+
+    def daily_halo(self, options: AnalysisOptions) -> int:
+        return options.stencil.halo if self.halo is None else self.halo

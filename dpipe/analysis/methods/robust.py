@@ -1,0 +1,256 @@
+"""`robust`: the divergence of a weighted mean flux, over a background that is fitted to the whole period.
+
+For a cell in the 1° square s on day d, with the mixing ratio X, the wind u and the averaging kernel A:
+
+    X = L_d + M_s + a × altitude + b × albedo       fitted to the period by least squares
+    ΔΩ = (X − L_d − M_clean − a × altitude − b × albedo) × p ÷ (g M A)
+    F = r (ΔΩ u − U_d)                              U_d is the part of a day's flux that is the same everywhere
+    E = ∇·[ B∗Σ w F ÷ B∗Σ w ]                       Σ is over days, and B∗ smooths across holes
+    w = S_d W_d q ÷ (1 + 15 Σ_s q)                  q is the cell's precision
+
+M_clean is a low quantile of the squares' means, and r is the wind's speed before the overpass ÷ that at it. S_d evens
+out the seasons, and W_d the wind. The order of mean and divergence is E2's (Roberts et al. 2023). The rest is dpipe's.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from dpipe.analysis.cells import Cells, Terms
+from dpipe.analysis.days import Days, PeriodFit, Samples, SquareSums, WindowFit
+from dpipe.analysis.methods.background import FLUX_TERMS, altitude_and_albedo, flux_divergence, usable_cells
+from dpipe.analysis.methods.method import Correction, Method
+from dpipe.analysis.options import QUANTILES, AnalysisOptions
+from dpipe.analysis.periods import BLOCKS
+from dpipe.instrument import VARIANCE_OF_CELL, VARIANCE_OF_SQUARE
+from dpipe.kernels.fits import surface_slopes
+from dpipe.kernels.physics import moles_per_area
+
+SCALE_HEIGHT, SEA_LEVEL = 8400.0, 101_325.0  # m, Pa
+RIDGE = 0.01  # of a square's mean weight. It ties squares that no day links, and shrinks the rest by 1%.
+MOST_SEASON_WEIGHT = 4  # times its share of the data: a few days cannot stand for a whole season
+HALF_BALANCE_DAYS = 70  # with so many days, half of the mean wind is taken out
+MOST_TILT = 0.7  # standard deviations of the wind. A tilt of t multiplies the variance by exp(t²), here 1.6.
+CALMEST = 0.01  # m² s-2, added to the wind's variance so that a steady wind can be inverted
+PRODUCTS = {
+    "altitude²": ("altitude", "altitude"),
+    "albedo²": ("albedo", "albedo"),
+    "altitude×albedo": ("altitude", "albedo"),
+    "altitude×value": ("altitude", "value"),
+    "albedo×value": ("albedo", "value"),
+}
+
+
+def weighted_flux(days: Days) -> Samples:
+    """F in mol m-1 s-1 and ΔΩ in mol m-2 with their weights w, and the wind and corrections that went into them."""
+    cells = days.strip.cells_within(usable_cells(days))
+    fit = days.fitted(PERIOD, cells)
+    altitude, albedo = _surface(cells)
+    above = cells["value"] - fit["level"] - fit["per_metre"] * altitude - fit["per_albedo"] * albedo
+    enhancement = above * _moles_per_unit(cells)
+    terms = {
+        "east": fit["speed_ratio"] * (enhancement * cells["u"] - fit["uniform_east"]),
+        "north": fit["speed_ratio"] * (enhancement * cells["v"] - fit["uniform_north"]),
+        "enhancement": enhancement,
+        "u": cells["u"],
+        "v": cells["v"],
+    }
+    absent = np.full(len(above), np.nan)
+    terms |= {f"has_{name}": np.isfinite(cells.get(name, absent)) for name in ("averaging_kernel", "earlier_speed")}
+    of_square = days.square_totals(cells, partial(_usable_precision, options=days.options))
+    weights = fit["day_weight"] * _precision(cells) / (1 + VARIANCE_OF_SQUARE * of_square)
+    return Samples(cells, terms, np.where(weights == 0, np.nan, weights))
+
+
+def summed_in_squares(cells: Cells, options: AnalysisOptions) -> Samples:
+    """What the period's fit needs of each cell, weighted by its precision."""
+    altitude, albedo = _surface(cells)
+    terms = {"value": cells["value"].astype(float), "altitude": altitude, "albedo": albedo}
+    terms |= {name: terms[one] * terms[other] for name, (one, other) in PRODUCTS.items()}
+    earlier_speed = cells.get("earlier_speed", np.full(len(albedo), np.nan))
+    speed, earlier_speed = np.where(np.isfinite(earlier_speed), [_speed(cells), earlier_speed], 0)
+    terms |= {"u": cells["u"], "v": cells["v"], "speed": speed, "earlier_speed": earlier_speed}
+    return Samples(cells, terms | {"moles_per_unit": _moles_per_unit(cells)}, _usable_precision(cells, options))
+
+
+def fit_period(window: SquareSums, options: AnalysisOptions) -> WindowFit:
+    """Each day's `level` L_d + M_clean, its U_d and its weight S_d W_d, and the period's a, b and r."""
+    sums = window.sums
+    mean = {
+        name: sums[name] / np.where(sums["weight"] > 0, sums["weight"], 1)
+        for name in ("value", "altitude", "albedo", "u", "v", "moles_per_unit")
+    }
+    damping = 1 / (1 + VARIANCE_OF_SQUARE * sums["weight"])
+    precision = sums["weight"] * damping
+
+    terms = {"level": np.zeros(len(precision)), "per_metre": np.zeros(1), "per_albedo": np.zeros(1)}
+    value = mean["value"]
+    if options.background in QUANTILES:
+        terms |= _slopes_within_squares(sums, mean)
+        value = value - terms["per_metre"] * mean["altitude"] - terms["per_albedo"] * mean["albedo"]
+        fit = TwoWayFit(precision)
+        level, of_square = fit.solve(value)
+        terms["level"] = level + _clean_level(of_square, fit.of_square, QUANTILES[options.background])
+
+    of_day = precision.sum(axis=1)
+    wind = np.column_stack([(precision * mean[name]).sum(axis=1) / of_day for name in "uv"])
+    day_weight = equal_seasons(of_day, window.season, window.season_lengths)
+    day_weight *= balanced_wind(of_day * day_weight, wind)
+    speed, earlier_speed = (day_weight @ (damping * sums[name]).sum(axis=1) for name in ("speed", "earlier_speed"))
+    terms |= {"day_weight": day_weight, "speed_ratio": earlier_speed / speed if speed else np.ones(1)}
+
+    # The part of a day's flux that is the same everywhere has no divergence, but gaps would give it one.
+    fit = TwoWayFit(precision * day_weight[:, None])
+    feedback = {}
+    for direction, name in (("east", "u"), ("north", "v")):
+        flux = mean["moles_per_unit"] * mean[name] * (value - terms["level"][:, None])
+        uniform, of_square = fit.solve(flux)
+        terms[f"uniform_{direction}"] = uniform - np.average(uniform, weights=of_day * day_weight)
+        residuals = flux - uniform[:, None] - of_square
+        feedback[direction] = terms["speed_ratio"] * fit.feedback(residuals, window.block, BLOCKS)
+    return WindowFit(terms, feedback)
+
+
+PERIOD = PeriodFit(
+    summed_in_squares,
+    fit_period,
+    terms=("level", "per_metre", "per_albedo", "uniform_east", "uniform_north", "day_weight", "speed_ratio"),
+)
+
+
+class TwoWayFit:
+    """Weighted least squares for value(day, square) = level(day) + mean(square). A weight of zero is a gap.
+
+    A level fitted to one day alone takes up the plume whenever only the basin is clear. This one does not, because
+    each square is compared with itself on other days.
+    """
+
+    def __init__(self, weights: np.ndarray) -> None:
+        self.weights = weights
+        self.of_square = weights.sum(axis=0)
+        self._shares = weights / weights.sum(axis=1, keepdims=True)
+        self._links = weights.T @ self._shares
+        normal = np.diag(self.of_square + RIDGE * self.of_square.mean()) - self._links
+        self._factor = cho_factor(normal, check_finite=False)
+
+    def solve(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each day's level and each square's mean, of which only the sum is determined."""
+        daily = (self._shares * values).sum(axis=1)
+        means = cho_solve(self._factor, (self.weights * (values - daily[:, None])).sum(axis=0), check_finite=False)
+        return daily - self._shares @ means, means
+
+    def feedback(self, residuals: np.ndarray, block: np.ndarray, blocks: int) -> np.ndarray:
+        """(block, square): how a square's mean moves with the other days' levels, when a block of days is left out.
+
+        A jackknife that holds the levels fixed misses this, and gives too small an error.
+        """
+        in_block = np.arange(blocks)[:, None] == block
+        count = in_block.any(axis=1).sum()
+        pull = cho_solve(self._factor, (in_block @ (self.weights * residuals)).T, check_finite=False)
+        return -(self._links @ pull).T / self.of_square * count / max(count - 1, 1)
+
+
+def equal_seasons(precision: np.ndarray, season: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """S_d = a season's share of the period's days ÷ its share of the precision, up to MOST_SEASON_WEIGHT.
+
+    precision, season : (day) each day's weight, and the number of its season.
+    lengths : (season) days.
+    """
+    held = np.bincount(season, precision, len(lengths))
+    wanted = lengths / lengths[held > 0].sum() * held.sum()
+    return np.minimum(wanted[season] / held[season], MOST_SEASON_WEIGHT)
+
+
+def balanced_wind(precision: np.ndarray, wind: np.ndarray) -> np.ndarray:
+    """W_d = exp(−θ·wind), a factor for each day's `precision` that brings the mean of `wind` (day, 2) toward zero.
+
+    θ = C⁻¹ × the mean wind, for the wind's covariance C, in m s-1.
+
+    A pattern b that stays with the ground adds (mean wind)·∇b to a divergence, so with no mean wind it cancels. The
+    price is noise, so the tilt is cut short where days are few, or where the wind seldom turns.
+    """
+    shares = precision / precision.sum()
+    mean = shares @ wind
+    anomaly = wind - mean
+    theta = np.linalg.solve((shares * anomaly.T) @ anomaly + CALMEST * np.eye(2), mean)
+    days = 1 / (shares @ shares)
+    distance = np.sqrt(max(theta @ mean, 1e-12))
+    tilt = -anomaly @ theta * min(days / (days + HALF_BALANCE_DAYS), MOST_TILT / distance)
+    factors = np.exp(np.minimum(tilt, 3 * MOST_TILT))  # so that one freak day cannot outweigh the rest
+    return factors / (shares @ factors)
+
+
+def _slopes_within_squares(sums: Terms, mean: Terms) -> Terms:
+    """a and b, from the differences within each square and day, over which a plume changes little."""
+    products = {name: (sums[name] - sums[one] * mean[other]).sum() for name, (one, other) in PRODUCTS.items()}
+    return surface_slopes(products | {"count": sums["count"].sum(), "weight": sums["weight"].sum()})
+
+
+def _clean_level(means: np.ndarray, weights: np.ndarray, quantile: float | None) -> float:
+    """M_clean: a weighted quantile of the squares' means, or else the mean of them all."""
+    if quantile is None:
+        return float(np.average(means, weights=weights))
+    order = np.argsort(means)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return float(np.interp(quantile * weights.sum(), below, means[order]))
+
+
+def _precision(cells: Cells) -> np.ndarray:
+    """q = 1 ÷ (1 ÷ fill + 5): a cell's inverse variance, which grows as its pixels fill it, up to what they share."""
+    fill = np.nan_to_num(cells.get("weight", np.ones(len(cells["day"]))).astype(float), nan=1)
+    return fill / (1 + VARIANCE_OF_CELL * fill)
+
+
+def _usable_precision(cells: Cells, options: AnalysisOptions) -> np.ndarray:
+    """q, but zero for a cell whose wind is missing or too light."""
+    return np.where(_speed(cells) >= options.min_wind, _precision(cells), 0)
+
+
+def _speed(cells: Cells) -> np.ndarray:
+    return np.sqrt(np.square(cells["u"], dtype=float) + np.square(cells["v"], dtype=float))  # hypot is slow
+
+
+def _surface(cells: Cells) -> list[np.ndarray]:
+    """Altitude, from pressure where it is lacking, and albedo."""
+    altitude, albedo = (field.astype(float) for field in altitude_and_albedo(cells))
+    if "dry_pressure" in cells:
+        lacking = np.flatnonzero(np.isnan(cells["altitude"])) if "altitude" in cells else slice(None)
+        altitude[lacking] = SCALE_HEIGHT * np.log(SEA_LEVEL / cells["dry_pressure"][lacking].astype(float))
+    return [altitude, albedo]
+
+
+def _moles_per_unit(cells: Cells) -> np.ndarray:
+    """p ÷ (g M A): the mol m-2 near the ground, for each unit by which the retrieved value rises."""
+    ones = np.ones(len(cells["day"]))
+    kernel = cells.get("averaging_kernel", ones)
+    column = moles_per_area(ones, cells["dry_pressure"]) if "dry_pressure" in cells else ones
+    return column / np.where(kernel > 0, kernel, 1)
+
+
+ROBUST = Method(
+    name="robust",
+    means=dict.fromkeys(FLUX_TERMS, weighted_flux),
+    operator=flux_divergence,
+    fits=(PERIOD,),
+    reads=("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed"),
+    wind=weighted_flux,
+    corrections=(
+        Correction(
+            "averaging_kernel",
+            "The cube has no averaging kernel for most of these cells, so robust takes it as 1. TROPOMI's is 1.03 to "
+            "1.10 at the ground, and the budget is too high by as much.",
+            gases=("ch4",),
+        ),
+        Correction(
+            "earlier_speed",
+            "The cube has no wind from the hours before the overpass for most of these cells, so robust cannot "
+            "correct for a daily cycle. Where the wind is 10% slower at the overpass, the budget is about 10% too low.",
+        ),
+    ),
+    bridges=True,
+    explanation="Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and "
+    "then finds where more leaves than enters. The one to quote: on average it was within 6% in tests, but it runs "
+    "low if the wind is wrong.",
+    colour="#7b3294",
+)

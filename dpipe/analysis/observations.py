@@ -1,0 +1,246 @@
+"""Any Dataset with a cube's variables: as lazy arrays on (time, lat, lon), and as one dask array of its observed cells.
+
+A cube's own arrays are read straight into tables of them. Any others are cut down as soon as they are computed.
+"""
+
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dpipe.analysis.cells import Cells, joined, where
+from dpipe.analysis.chunks.bands import CHUNK_DAYS, OBJECTS, chunk_ranges, from_calls, rechunked, sizes
+from dpipe.analysis.chunks.sparse import OBSERVED, Extent, Part, Sparse, by_time_chunk, shared
+from dpipe.analysis.domain import Domain
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.dates import ALWAYS, DateRange, iso
+from dpipe.errors import InputError, choose, listing
+from dpipe.grid import Grid, western_end
+from dpipe.internals import box_behind
+from dpipe.kernels.gather import finite_cells
+from dpipe.kernels.physics import MOLAR_MASS
+from dpipe.regions.region import Region
+from dpipe.sources.units import factor
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+# Read only by the analyses that use them.
+EXTRAS = ("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed")
+_AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
+_UNITS = {
+    "xch4": "ppb",
+    "column": "mol m-2",
+    "dry_pressure": "Pa",
+    "u": "m s-1",
+    "v": "m s-1",
+    "altitude": "m",
+    "albedo": None,
+    "weight": None,
+    "averaging_kernel": None,
+    "earlier_speed": "m s-1",
+}
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A Dataset that has been checked, with its arrays in working units on ascending (time, lat, lon).
+
+    `value` is the mixing ratio in ppb if there is a `dry_pressure`, and otherwise the column in mol m-2. `days` gives
+    each step's date, counted from 1970. The analysis calls these days the record, and numbers them from zero.
+    """
+
+    grid: Grid
+    days: np.ndarray
+    arrays: dict[str, da.Array]  # `value`, `u`, `v`, and any of `dry_pressure` and the EXTRAS
+    gas: str
+    attrs: dict
+    stored: "DirectAccess | None" = None  # where the arrays lie, if they are a cube's own
+
+    @classmethod
+    def of(cls, cube: xr.Dataset) -> "Observations":
+        """Check a Dataset's variables, axes and units. No data is read."""
+        if not isinstance(cube, xr.Dataset):
+            raise InputError(
+                f"Expected an xarray Dataset, not {type(cube).__name__}. Open a cube with dpipe.open_cube."
+            )
+        cube = with_standard_axes(cube)
+        quantity = "column" if "column" in cube and "xch4" not in cube else "xch4"
+        needed = [quantity, "u", "v"] + (["dry_pressure"] if quantity == "xch4" else [])
+        if missing := [name for name in (*needed, "time") if name not in cube]:
+            raise InputError(f"The Dataset lacks {listing(missing)}. It holds {listing(cube.variables, 12)}.")
+        cube, days = _by_day(cube)
+        if quantity == "column" and "gas" not in cube.attrs:
+            raise InputError(
+                f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}."
+            )
+
+        names = needed + [name for name in EXTRAS if name in cube]
+        arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names}
+        gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
+        grid = Grid.from_centres(cube.lat.values, cube.lon.values)
+        return cls(grid, days, arrays, gas, cube.attrs, DirectAccess.behind(arrays))
+
+    def domain(self, options: AnalysisOptions) -> Domain:
+        runs = np.split(self.days, np.flatnonzero(np.diff(self.days) > 1) + 1)
+        return Domain(self.grid, tuple(range(run[0], run[-1] + 1) for run in runs), self.gas, options)
+
+    def around(self, region: Region | None, dates: DateRange = ALWAYS, extras: Collection[str] = ()) -> "Observations":
+        """A region's bounding box with its margin, as far as the cube holds it, on some dates and with these `extras`.
+
+        dask passes each slice down to the read.
+        """
+        if region and not region.touches(self.grid):
+            raise InputError(
+                f"The region {region.name} ({region.box}) lies outside the cube, which covers {self.grid.box}."
+            )
+        time = slice(*np.searchsorted(self.days, (dates.first, dates.last + 1)))
+        if time.start == time.stop:
+            raise InputError(f"The cube has no day {dates}. It runs from {iso(self.days[0])} to {iso(self.days[-1])}.")
+        rows, cols = self.grid.locate(region.domain) if region else (range(self.grid.ny), range(self.grid.nx))
+        parts = [slice(cols.start, cols.stop)]
+        if cols.stop > self.grid.nx:  # the box crosses the seam of a global grid
+            parts.append(slice(0, cols.stop - self.grid.nx))
+        arrays = {
+            name: da.concatenate([array[time, rows.start : rows.stop, part] for part in parts], axis=2)
+            for name, array in self.arrays.items()
+            if name in extras or name not in EXTRAS
+        }
+        arrays = {name: array.rechunk(arrays["value"].chunks, method="tasks") for name, array in arrays.items()}
+        stored = self.stored and self.stored.moved(time.start, rows.start, cols.start)
+        return replace(self, grid=self.grid.window(rows, cols), days=self.days[time], arrays=arrays, stored=stored)
+
+
+def with_standard_axes(data: Labelled) -> Labelled:
+    """With the axes named `time`, `lat` and `lon`, and with latitude and longitude ascending without a jump."""
+    data = data.rename(
+        {old: new for new, olds in _AXES.items() for old in olds if old in data.dims and new not in data.coords}
+    )
+    if missing := [name for name in ("lat", "lon") if name not in data.dims or name not in data.coords]:
+        raise InputError(f"The data has no coordinate {listing(missing)}. Its dimensions are {listing(data.dims)}.")
+    lon = data.lon.values.astype(np.float64)
+    if len(steps := np.diff(lon)) and ((steps <= 0).any() or np.ptp(steps) > 1):
+        data = data.assign_coords(lon=(lon - western_end(lon)) % 360 + western_end(lon))
+    unsorted = [name for name in ("lat", "lon") if not data.indexes[name].is_monotonic_increasing]
+    return data.sortby(unsorted) if unsorted else data
+
+
+def _by_day(cube: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """In order of time, with the day of each step."""
+    if cube.time.ndim != 1 or cube.time.dtype.kind != "M":
+        raise InputError("The Dataset's time must be a dimension of dates.")
+    if not cube.sizes["time"]:
+        raise InputError("The cube has no whole day yet. `dpipe status` says what it is waiting for.")
+    cube = cube if cube.indexes["time"].is_monotonic_increasing else cube.sortby("time")
+    days = cube.time.values.astype("datetime64[D]").astype(np.int64)
+    if len(twice := days[1:][np.diff(days) == 0]):
+        raise InputError(f"The Dataset has two steps on {iso(twice[0])}, and needs one a day.")
+    return cube, days
+
+
+def _lazy(cube: xr.Dataset, name: str) -> da.Array:
+    """A variable as a dask array on (time, lat, lon), in its working unit."""
+    variable = cube[name].variable
+    dims = ("time", "lat", "lon")
+    if extra := set(variable.dims) - set(dims):
+        raise InputError(f"{name} has the extra dimension {listing(extra)}. Select or average along it first.")
+    if variable.chunks is None:
+        variable = variable.chunk({dim: n for dim, n in zip(dims, (CHUNK_DAYS, 180, 360)) if dim in variable.dims})
+    array = (variable if variable.dims == dims else variable.set_dims({dim: cube.sizes[dim] for dim in dims})).data
+    units = variable.attrs.get("units")
+    wanted = _UNITS[name]
+    scale = factor(units, wanted, name) if units and wanted else 1
+    return array if scale == 1 else array * np.float64(scale)
+
+
+@dataclass(frozen=True)
+class DirectAccess:
+    """The opened cube behind some arrays, and where their first cell lies in it.
+
+    With it, the observed cells are read straight from the shards, and the NaNs between them are never made.
+    """
+
+    variables: dict[str, Any]  # of `cube.reader.StoredVariable`
+    origin: tuple[int, ...] = (0, 0, 0)
+
+    @classmethod
+    def behind(cls, arrays: Mapping[str, da.Array]) -> "DirectAccess | None":
+        """None unless every array is the same box of one opened cube, with nothing done to its values."""
+        found = {role: box_behind(array) for role, array in arrays.items()}
+        boxes = {role: box for role, box in found.items() if box}
+        if len(boxes) < len(found) or len({(variable.snapshot, origin) for variable, origin in boxes.values()}) > 1:
+            return None
+        return cls({role: variable for role, (variable, _) in boxes.items()}, boxes["value"][1])
+
+    def moved(self, *steps: int) -> "DirectAccess":
+        """For arrays that start so many days, rows and columns further on."""
+        return replace(self, origin=tuple(np.add(self.origin, steps).tolist()))
+
+    def window(self, extent: Extent) -> tuple[slice, ...]:
+        """Where part of a chunk of the record lies in the cube. Past the last column comes the first."""
+        starts = np.add(self.origin, [span.start for span in extent]) % self.variables["value"].shape
+        return tuple(slice(start, start + len(span)) for start, span in zip(starts.tolist(), extent))
+
+
+def observed_cells(
+    arrays: Mapping[str, da.Array],
+    stored: DirectAccess | None,
+    time_chunks: Sequence[range],
+    bands: Sequence[range],
+    waits: bool,
+) -> da.Array:
+    """The observed cells, as a dask array with a `Sparse` chunk for each time chunk and band.
+
+    A cube's own arrays are read straight into tables. Any others are cut down to tables as soon as they are computed.
+    `waits` says that chunks will wait for other tasks, and so may be kept on disk.
+    """
+    roles, value = tuple(arrays), arrays["value"]
+    chunks = [chunk_ranges(axis) for axis in value.chunks]
+    if stored is None:
+        cut = partial(_cut, roles, value.chunks, time_chunks)
+        return rechunked(da.map_blocks(cut, *arrays.values(), meta=OBJECTS, token="observed"), time_chunks, bands)
+    snapshot = stored.variables["value"].snapshot
+    names = [stored.variables[role].name for role in roles]
+    calls = []
+    for days in time_chunks:
+        own = snapshot.only(slice(stored.origin[0] + days.start, stored.origin[0] + days.stop))
+        within = stored.moved(-stored.origin[0] - days.start, 0, 0)
+        for rows in bands:
+            extent = Extent(days, rows, range(value.shape[2]))
+            pieces = [[part for chunk in axis if (part := shared(chunk, span))] for axis, span in zip(chunks, extent)]
+            windows = {(piece := Extent(*spans)): within.window(piece) for spans in itertools.product(*pieces)}
+            calls.append(partial(_read, roles, partial(own.cells, names), windows, extent, waits=waits))
+    identity = {role: array.name for role, array in arrays.items()}, waits
+    return from_calls("read", identity, calls, (*sizes(time_chunks, bands), value.shape[2:]))
+
+
+def _read(
+    roles: Sequence[str], read: Callable[..., Any], windows: Mapping[Extent, Any], extent: Extent, *, waits: bool
+) -> Sparse:
+    """One chunk, from the `windows` of the cube that it spans."""
+    parts = []
+    for rows, pieces in itertools.groupby(sorted(windows, key=lambda piece: piece.rows.start), lambda each: each.rows):
+        cells = joined(_table(roles, piece, *read(windows[piece])) for piece in pieces)
+        parts.append(Part.of(OBSERVED, extent._replace(rows=rows), cells, waits=waits))
+    return Sparse(extent, parts)
+
+
+def _cut(
+    roles: Sequence[str], chunks: Any, time_chunks: Sequence[range], *blocks: np.ndarray, block_id: Any = None
+) -> Sparse:
+    """One chunk, from a dense block of each array."""
+    extent = Extent(*(chunk_ranges(axis)[number] for axis, number in zip(chunks, block_id)))
+    first = np.ascontiguousarray(blocks[0], np.float32 if blocks[0].dtype == np.float32 else np.float64)
+    flat, places = finite_cells(first, (0, 0, 0), first.shape, np.ones(len(first), bool))
+    values = [block.take(flat) if block.flags.c_contiguous else block[*places] for block in blocks]
+    return Sparse(extent, by_time_chunk(OBSERVED, extent, _table(roles, extent, places, values), time_chunks))
+
+
+def _table(roles: Sequence[str], extent: Extent, places: np.ndarray, values: Any) -> Cells:
+    """Cells as a table, from `places` (3, cell) that count from the extent's corner. A cell needs a pressure."""
+    cells = {axis: place + span.start for axis, place, span in zip(("day", "row", "col"), places, extent)}
+    cells |= zip(roles, values)
+    return where(cells, cells["dry_pressure"] > 0) if "dry_pressure" in cells else cells

@@ -1,1 +1,0 @@
-"""From emission maps to budgets, hotspots and warnings."""

@@ -1,0 +1,135 @@
+"""The public functions that write and open a cube."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from dpipe.api import passed_on, public
+from dpipe.cube.ingest import job
+from dpipe.cube.ingest.job import IngestReport
+from dpipe.cube.reader import open_at
+from dpipe.dates import DateLike
+from dpipe.inputs.request import InputRequest
+from dpipe.regions.region import RegionLike, parse_region
+from dpipe.storage import Place, located
+
+
+@public
+def ingest(
+    cube: Place,
+    orbits: Place | Iterable[Place] | None = None,
+    winds: Place | Iterable[Place] | None = None,
+    region: RegionLike | None = None,
+    *,
+    resolution: float | None = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    gas: str | None = None,
+    variable: str | None = None,
+    min_qa: float | None = None,
+    wind_height: str | None = None,
+    wind_hours: str | Sequence[int] | None = None,
+    pressure: str | None = None,
+    product: Place | None = None,
+    min_albedo: float | None = None,
+    max_albedo: float | None = None,
+    max_blended_albedo: float | None = None,
+    max_aerosol: float | None = None,
+    drop_water: bool = False,
+    drop_glint: bool = False,
+    drop_coast: bool = False,
+    collection: str | int | None = None,
+    strict: bool = False,
+    dry_run: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> IngestReport:
+    """Grid orbit files and their winds into a cube. Files that are already in it are not read again.
+
+    Whatever is left as None is an existing cube's own setting, or for a new cube the default.
+
+    Parameters
+    ----------
+    cube : path or URL
+        The cube, new or existing.
+    region : str, path, four numbers or geometry, optional
+        What a new cube covers. A box (west, south, east, north) in degrees is taken as given. A built-in name, an
+        outline file or a geometry gets a margin of 2°.
+    resolution : float, optional
+        The size of a cell in degrees. By default 0.2.
+    collection : str or int, optional
+        The product's collection, such as "03", or "any" to mix them. By default, the latest that is well stocked.
+
+    Returns
+    -------
+    IngestReport
+        The number of orbit `files` read and their `bytes`, the `pixels` and `cells` kept, the `days` written, the days
+        that are `waiting` and the files `skipped` with the reasons, and any `notes`.
+
+    Examples
+    --------
+    >>> report = dpipe.ingest("cube.zarr", "dpipe-demo/orbits", "dpipe-demo/era5", "permian", end="2021-01-05")
+    >>> report.days[0], report.skipped
+    ('2021-01-01', {})
+    """
+    arguments = passed_on(locals(), "cube", "region", "dry_run")
+    request = InputRequest.of(**arguments, box=None if region is None else parse_region(region).cube_box)
+    return (job.dry_run if dry_run else job.run)(located("cube", cube, storage_options), request)
+
+
+@public
+def refresh(
+    cube: Place,
+    *,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    dry_run: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> IngestReport:
+    """Bring a cube up to date from the sources that it remembers.
+
+    It adds new days, and redoes those for which a late orbit, a better version or final winds have arrived.
+
+    Parameters
+    ----------
+    cube : path or URL
+        An existing cube.
+    start : str or date, optional
+        The first day to look at. By default, the earliest that the cube was ingested with.
+
+    Returns
+    -------
+    IngestReport
+        The number of orbit `files` read and their `bytes`, the `pixels` and `cells` kept, the `days` written, the days
+        that are `waiting` and the files `skipped` with the reasons, and any `notes`.
+
+    Examples
+    --------
+    >>> dpipe.refresh("dpipe-demo/cube.zarr").days
+    []
+    """
+    request = InputRequest.of(start=start, end=end, storage_options=storage_options, is_refresh=True)
+    return (job.dry_run if dry_run else job.run)(located("cube", cube, storage_options), request)
+
+
+@public
+def open_cube(path: Place, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a cube, without reading its data.
+
+    Parameters
+    ----------
+    path : path or URL
+        A cube that `ingest` wrote, on any file system that fsspec knows.
+
+    Returns
+    -------
+    xarray.Dataset
+        Lazy, on (time, lat, lon): `xch4` in ppb or `column` in mol m-2, the wind `u` and `v` in m s-1, `dry_pressure`
+        in Pa, and what else the product has. Time runs from the first whole day to the last. Any other day is NaN.
+
+    Examples
+    --------
+    >>> dpipe.open_cube("dpipe-demo/cube.zarr").xch4.dims
+    ('time', 'lat', 'lon')
+    """
+    return open_at(located("cube", path, storage_options))

@@ -1,0 +1,314 @@
+"""The public functions that compute an estimate's tables, and that draw its maps."""
+
+import base64
+import html
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, SupportsFloat
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dpipe.api import passed_on, public
+from dpipe.dates import DateLike
+from dpipe.errors import InputError, choose, expect, listing, plural
+from dpipe.regions.outlines import Features
+from dpipe.regions.region import RegionLike
+from dpipe.report.exports import parse_formats
+from dpipe.report.figures import draw_map, encoded, map_title
+from dpipe.report.folder import Folder
+from dpipe.report.views import OF_EVERY_METHOD, methods_in, periods_in, views_for
+from dpipe.results.checks import too_little_data
+from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.storage import Place, located
+from dpipe.workflows.estimate import EstimateRequest
+
+SHOWN_ROWS = 12  # of each table, in a notebook
+
+
+class Estimate:
+    """All that `dpipe estimate` writes. `estimate` makes one.
+
+    Attributes
+    ----------
+    budget, errors : pandas.DataFrame
+        In Tg yr-1 for each region, zone, period and method: the total, and its error term by term.
+    hotspots : pandas.DataFrame
+        Significant point sources in kg h-1, strongest first.
+    hotspot_sites : pandas.DataFrame or None
+        Each hotspot with each of the `sites` within its reach.
+    trends : pandas.DataFrame
+        A trend and any step, for each region, zone and hotspot.
+    warnings : pandas.DataFrame
+        Reasons for doubt.
+    maps : dict of xarray.Dataset
+        Each region's, under its name. They are as `emissions` gives them, with the smoothed maps too.
+    """
+
+    def __init__(self, request: EstimateRequest, graph: EstimateGraph, tables: Tables) -> None:
+        self.budget, self.errors, self.warnings, self.maps = tables.budget, tables.errors, tables.warnings, tables.maps
+        self.hotspots, self.hotspot_sites, self.trends = tables.hotspots, tables.hotspot_sites, tables.trends
+        self._request, self._graph, self._tables = request, graph, tables
+
+    @public
+    def save(
+        self, out: Place, format: str | Iterable[str] = (), storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write the folder that the command would: the tables, the maps and `report.html`.
+
+        `dpipe refresh CUBE --out FOLDER` can renew it, if the cube was given as `open_cube` returned it.
+
+        Parameters
+        ----------
+        out : path or URL
+            The folder. An earlier estimate in it is replaced, and no other file is touched.
+        format : str or list of str
+            Also write the maps as "netcdf" or "geotiff", or figures as "png" or "pdf".
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> dpipe.estimate(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian").save("results", format="pdf")
+        """
+        request = replace(self._request, formats=parse_formats(format))
+        request.write(self._graph, Folder(located("out", out, storage_options)), self._tables)
+
+    def __repr__(self) -> str:
+        return f"{self._summary()}\n{self._budget().to_string(index=False, max_rows=SHOWN_ROWS, float_format=_rounded)}"
+
+    def _repr_html_(self) -> str:
+        figure = Figure(figsize=(6, 4.8), layout="constrained")
+        plot_map(next(iter(self.maps.values())), ax=figure.subplots(), view="smoothed")
+        image = base64.b64encode(encoded(figure, "png", 80)).decode()
+        spots = self.hotspots.drop(columns=["days", "footprint_sigma"]).head(SHOWN_ROWS)
+        tables = {"Budget, Tg/yr": self._budget(), "Strongest hotspots, kg/h": spots}
+        doubts = "".join(f"<li>{html.escape(message)}</li>" for message in self._tables.messages()[:SHOWN_ROWS])
+        parts = [
+            f"<p><b>{html.escape(self._summary())}</b></p>",
+            *(
+                f"<p>{title}</p>{table.to_html(index=False, max_rows=SHOWN_ROWS, float_format=_rounded, na_rep='–')}"
+                for title, table in tables.items()
+                if len(table)
+            ),
+            f'<img alt="The smoothed emission map" src="data:image/png;base64,{image}">',
+            f"<p>Warnings</p><ul>{doubts}</ul>" if doubts else "",
+        ]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # a name may hold dollar signs
+
+    def _summary(self) -> str:
+        counts = f"{plural(len(self.hotspots), 'hotspot')} and {plural(len(self.warnings), 'warning')}"
+        return f"Estimate of {listing(self.maps, 3)}, with {counts}"
+
+    def _budget(self) -> pd.DataFrame:
+        hidden = ["sigma_propagated", "sigma_total", "daily_coverage"]
+        if (self.budget.zone == "").all():
+            hidden.append("zone")
+        shown = self.budget.drop(columns=hidden)
+        is_thin = too_little_data(self.budget) != ""
+        return shown.assign(note=is_thin.map({True: "too little data", False: ""})) if is_thin.any() else shown
+
+
+@public
+def estimate(
+    cube: xr.Dataset,
+    regions: RegionLike | Iterable[RegionLike] | None = None,
+    method: str | Iterable[str] = "e2",
+    period: str = "all",
+    *,
+    zones: Features | None = None,
+    zone_field: str | None = None,
+    sites: Features | None = None,
+    inventory: Place | None = None,
+    inventory_units: str | None = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    order: int = 4,
+    background: str = "low",
+    diffusion: float = 0,
+    min_wind: float = 0,
+    min_days: int = 1,
+    lifetime: float | None = None,
+    nox_ratio: float | None = None,
+    wind_error: float = 0.2,
+    out: Place | None = None,
+    format: str | Iterable[str] = (),
+    storage_options: Mapping[str, Any] | None = None,
+) -> Estimate:
+    """Budgets, hotspots, trends, warnings and maps: all that the command `dpipe estimate` gives.
+
+    Parameters
+    ----------
+    out : path or URL, optional
+        A folder to write as the results are made. The maps then stay there and not in memory, as a global job needs.
+    format : str or list of str
+        With `out`, also write the maps as "netcdf" or "geotiff", or figures as "png" or "pdf".
+
+    Returns
+    -------
+    Estimate
+        With the tables `budget`, `errors`, `hotspots`, `hotspot_sites`, `trends` and `warnings`, the `maps` of each
+        region, and a method `save`.
+
+    Examples
+    --------
+    >>> import shapely
+    >>> result = dpipe.estimate(dpipe.open_cube("dpipe-demo/cube.zarr"), shapely.box(-104, 31, -102, 33), "robust")
+    >>> list(result.maps), len(result.budget)
+    (['shape_-104_31_-102_33'], 1)
+    """
+    request = EstimateRequest.of(**passed_on(locals(), "cube", "out", "storage_options"))
+    if request.formats and out is None:
+        raise InputError("--format needs --out, or give it to the result's `save`.")
+    folder = None if out is None else Folder(located("out", out, storage_options))
+    graph = EstimateGraph(cube, request, with_hotspots=True)
+    tables = request.write(graph, folder) if folder else graph.compute(with_trends=True, keep_maps=True)
+    return Estimate(request, graph, tables)
+
+
+@public
+def budget(
+    cube: xr.Dataset,
+    regions: RegionLike | Iterable[RegionLike] | None = None,
+    method: str | Iterable[str] = "e2",
+    period: str = "all",
+    *,
+    zones: Features | None = None,
+    inventory: Place | None = None,
+    zone_field: str | None = None,
+    inventory_units: str | None = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    order: int = 4,
+    background: str = "low",
+    diffusion: float = 0,
+    min_wind: float = 0,
+    min_days: int = 1,
+    lifetime: float | None = None,
+    nox_ratio: float | None = None,
+    wind_error: float = 0.2,
+) -> pd.DataFrame:
+    """The total emission of each region and zone, for each period and method, from one pass over the cube.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `budget.csv`: `tg_per_year`, its standard error `sigma` and its 95% interval from `low` to `high`,
+        all in Tg yr-1, with the coverage and the total error. Reasons for doubt are raised as warnings, and kept in
+        `attrs["warnings"]`.
+
+    Examples
+    --------
+    >>> cube = dpipe.open_cube("dpipe-demo/cube.zarr")
+    >>> table = dpipe.budget(cube, ["permian", (-104, 31, -102, 33)], ["robust", "e2"])
+    >>> table.method.tolist()
+    ['robust', 'e2', 'robust', 'e2']
+    """
+    results = EstimateGraph(cube, EstimateRequest.of(**passed_on(locals(), "cube"))).compute()
+    results.budget.attrs["warnings"] = results.messages()
+    return results.budget
+
+
+@public
+def hotspots(
+    cube: xr.Dataset,
+    regions: RegionLike | Iterable[RegionLike] | None = None,
+    method: str | Iterable[str] = "e2",
+    period: str = "all",
+    *,
+    sites: Features | None = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    order: int = 4,
+    background: str = "low",
+    diffusion: float = 0,
+    min_wind: float = 0,
+    min_days: int = 1,
+    lifetime: float | None = None,
+    nox_ratio: float | None = None,
+) -> pd.DataFrame:
+    """The significant point sources in each region's map. The method "gradient" finds them most readily.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `hotspots.csv`, strongest first: `lat` and `lon` in degrees, the excess over the surroundings
+        `kg_per_hour` with its `sigma`, and all that the footprint emits. With `sites`, those within reach are named.
+
+    Examples
+    --------
+    >>> found = dpipe.hotspots(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian", "gradient")
+    >>> found.kg_per_hour.is_monotonic_decreasing
+    True
+    """
+    request = EstimateRequest.of(**passed_on(locals(), "cube"))
+    return EstimateGraph(cube, request, with_hotspots=True).compute().hotspots
+
+
+@public
+def plot_map(
+    maps: xr.Dataset,
+    method: str | None = None,
+    period: str | None = None,
+    ax: Axes | None = None,
+    *,
+    view: str = "raw",
+    vmin: float | None = None,
+    vmax: float | None = None,
+) -> Axes:
+    """Draw one map as the report does.
+
+    Parameters
+    ----------
+    maps : xarray.Dataset
+        What `emissions` returns, one of an `estimate`'s maps, or an opened `maps/REGION.zarr`.
+    method : str, optional
+        Whose map to draw. By default "robust" if the maps hold it, then "e2", and else the first. It may also be
+        "enhancement" or "days".
+    period : str, optional
+        A label such as "2021", "2021-DJF" or "2021-03". By default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+    view : str
+        "raw", "smoothed", "sigma", "enhancement" or "days". An `estimate`'s maps also give "significant", and with an
+        inventory "inventory" and "difference".
+    vmin : float, optional
+        The bottom of the colour scale, in the colour bar's units: kg km-2 h-1 for emission. By default −`vmax`, or zero
+        for what cannot be negative.
+    vmax : float, optional
+        Its top. By default, high enough that only the strongest few cells pass it.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> maps = dpipe.emissions(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian", "robust")
+    >>> dpipe.plot_map(maps, view="smoothed", vmax=10).images[0].get_clim()
+    (-10.0, 10.0)
+    """
+    if not isinstance(maps, xr.Dataset) or "enhancement" not in maps:
+        raise InputError("plot_map draws the Dataset that dpipe.emissions returns, or an estimate's `maps[REGION]`.")
+    expect(SupportsFloat | None, "a number", vmin=vmin, vmax=vmax)
+    expect(Axes | None, "matplotlib's axes", ax=ax)
+    layers = [*methods_in(maps), "enhancement", "days"]
+    method = choose("method", method or layers[0], layers)
+    view = choose("view", method if method in OF_EVERY_METHOD else view, views_for(maps))
+    labels = periods_in(maps)
+    label = choose("period", period or labels[0], labels)
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(7.5, 6), layout="constrained").subplots()
+    one = maps.isel(time=labels.index(label)) if "time" in maps.dims else maps
+    draw_map(ax, one, view, method, map_title(maps, view if view in OF_EVERY_METHOD else method, label), (vmin, vmax))
+    return ax
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

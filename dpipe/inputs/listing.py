@@ -1,0 +1,162 @@
+"""From the sources that a user names, and those that a cube remembers, to lists of files of one collection."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpipe.dates import DAY, DateRange, date_runs
+from dpipe.errors import InputError, listing, plural
+from dpipe.grid import Box
+from dpipe.inputs.request import ANY_COLLECTION
+from dpipe.instrument import WHOLE_ORBIT_BYTES
+from dpipe.sources.archives import Source
+from dpipe.sources.files.search import File
+from dpipe.sources.orbits.granules import Granule, from_name
+from dpipe.storage import Location, StorageError, options_for
+
+
+@dataclass(frozen=True)
+class SavedSource:
+    """One value of --orbits or --winds, with those of its storage options that are no secret."""
+
+    source: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SavedSources:
+    """Where a refresh looks for files, and from which date."""
+
+    orbits: tuple[SavedSource, ...] = ()
+    winds: tuple[SavedSource, ...] = ()
+    start: str | None = None
+    collection: str | None = None  # if one was asked for
+
+
+@dataclass(frozen=True)
+class SourceList:
+    """A run's sources of orbits, or of winds: those `given` to it, and the others that the cube remembers."""
+
+    role: str  # "orbits" or "winds"
+    given: tuple[Source, ...]
+    remembered: tuple[Source, ...]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        role: str,
+        specs: Sequence[Any],
+        remembered: Sequence[SavedSource],
+        storage_options: Mapping[str, Any] | None,
+    ) -> "SourceList":
+        options = options_for(role, storage_options)
+        given = tuple(Source.parse(spec, role, options) for spec in specs)
+        known = [Source.parse(saved.source, role, _overlaid(saved.options, options)) for saved in remembered]
+        return cls(role, given, tuple(source for source in known if str(source) not in map(str, given)), options)
+
+    @property
+    def all(self) -> tuple[Source, ...]:
+        return self.given + self.remembered
+
+    @property
+    def connections(self) -> int | None:
+        archives = (source.archive for source in self.all if source.archive)
+        return min((archive.connections for archive in archives if archive.connections), default=None)
+
+    def record(self) -> tuple[SavedSource, ...]:
+        """The sources as the ledger keeps them: newest first, and with no secret."""
+        return tuple(SavedSource(str(source), source.location.public_options) for source in self.all)
+
+    def reach(self, file: File) -> File:
+        """A file from the ledger, with the options of the source on its bucket."""
+        bucket = file.location.url.split("/")[:3]
+        near = next((source.location for source in self.all if source.location.url.split("/")[:3] == bucket), None)
+        location = replace(near, url=file.location.url) if near else Location.of(file.location.url, self.options)
+        return replace(file, location=location)
+
+    def files(self, *, remembered: bool, **wanted: Any) -> dict[Source, list[File]]:
+        """Each source's files. A remembered one may have been tidied away, which is no fault while another answers."""
+        found = {source: source.files(**wanted) for source in self.given}
+        faults = []
+        for source in self.remembered if remembered else ():
+            try:
+                found[source] = source.files(**wanted)
+            except StorageError:
+                raise
+            except InputError as error:
+                faults.append(error)
+        if faults and not found:
+            raise faults[0]
+        return found
+
+
+def distinct(listings: Mapping[Source, list[File]]) -> list[File]:
+    """Each file once, however many ways it was named."""
+    files: dict[str, File] = {}
+    for file in (file for files in listings.values() for file in files):
+        place = os.path.realpath(file.location.url) if file.location.is_local else str(file.location)
+        if place not in files or file.is_named:
+            files[place] = file
+    return list(files.values())
+
+
+def shortlist(listings: Mapping[Source, list[File]], box: Box, days: DateRange) -> list[File]:
+    """Drop the files whose names show that they are of other days, or flew elsewhere."""
+
+    def wanted(file: File, source: Source) -> bool:
+        granule = from_name(file)
+        if granule is None:
+            return not file.is_store
+        follows_orbit = source.archive is not None or file.size >= WHOLE_ORBIT_BYTES
+        return granule.days(box).overlaps(days) and (not follows_orbit or granule.could_see(box))
+
+    return distinct({source: [file for file in files if wanted(file, source)] for source, files in listings.items()})
+
+
+def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> list[str]:
+    """A note for each archive whose files end well before the days do."""
+    starts = {source: filter(None, map(from_name, files)) for source, files in listings.items() if source.archive}
+    ends = {source: max((int(granule.start // DAY) for granule in own), default=None) for source, own in starts.items()}
+    return [note for source, end in ends.items() if (note := source.ending(days, end))]
+
+
+def _overlaid(remembered: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in remembered.items() if key != "anon" or "key" not in given} | dict(given)
+
+
+def of_one_collection(
+    granules: list[Granule], stored: Mapping[str, str], requested: str | None
+) -> tuple[list[Granule], str | None]:
+    """The granules of the cube's collection, and a note of what that leaves out. `stored` gives each known orbit's."""
+    offered = defaultdict(set)
+    for granule in (granule for granule in granules if granule.collection):
+        offered[granule.collection].add(granule.orbit)
+    if requested == ANY_COLLECTION or not offered:
+        return granules, None
+    chosen = requested or _choose(offered, stored)
+    # An older file of an orbit that is there in the chosen collection, or in the cube, is no loss.
+    left = [
+        each
+        for each in granules
+        if each.collection > chosen
+        or (each.collection not in ("", chosen) and each.orbit not in offered[chosen] and each.orbit not in stored)
+    ]
+    note = (
+        f"The cube keeps to collection {chosen}. Left out: {plural(len({each.orbit for each in left}), 'orbit')} of "
+        f"collection {listing(sorted({granule.collection for granule in left}))} "
+        f"({listing(date_runs([int(granule.start // DAY) for granule in left]), 4)}). "
+        f"--collection chooses another, and --collection {ANY_COLLECTION} mixes them."
+    )
+    return [granule for granule in granules if granule.collection in ("", chosen)], note if left else None
+
+
+def _choose(offered: Mapping[str, set[str]], stored: Mapping[str, str]) -> str:
+    """For a new cube, the latest that is not a stray. A cube moves to a later one once that holds all its orbits."""
+    numbered = {orbit: collection for orbit, collection in stored.items() if collection}
+    if not numbered:
+        fullest = max(map(len, offered.values()))
+        return max(number for number, orbits in offered.items() if 2 * len(orbits) >= fullest)
+    return max([*numbered.values(), *(number for number, orbits in offered.items() if orbits >= numbered.keys())])

@@ -1,0 +1,109 @@
+"""From one overpass's pixels and wind to a row of `plumes.csv`: a rate or an upper limit, and reasons to doubt it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dpipe.dates import HOUR
+from dpipe.kernels.plume import heading
+from dpipe.kernels.sums import correlation, moments
+from dpipe.plumes.detection import CALM, FEWEST_PIXELS, RADIUS, detect
+from dpipe.plumes.overpass import Overpass
+from dpipe.plumes.rates import MASK_THRESHOLDS, DetectedPlume
+from dpipe.plumes.stripes import stripes, swath_indices
+
+SCENE = 120_000.0  # m round the site: about the 32 × 32 pixels of Schuit et al. (2023)
+LEAST_WIND_ERROR = 1.0  # m s-1 of standard error in one hour's wind at one place
+NOWHERE = np.empty((0, 2))
+FEW_PIXELS, NO_WIND = "too few pixels", "no wind"  # either leaves neither a rate nor a limit
+STRONG_CORRELATION = 0.5  # with albedo, as Sadavarte et al. (2021) have it
+MOSTLY_SEEN = 0.8  # the share of a plume that must have good pixels, or it is flagged as cut
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What was found in one overpass of one site."""
+
+    figures: dict[str, float] = field(default_factory=dict)  # by their columns' names
+    flags: list[str] = field(default_factory=list)
+    plume: DetectedPlume | None = None  # if one was found, with the central choice of mask
+
+
+def measure(
+    overpass: Overpass, wind: np.ndarray, wind_error: float = 0.2, lifetime: float | None = None,
+    other_sites: np.ndarray = NOWHERE,
+) -> Measurement:  # fmt: skip
+    """Destripe the pixels, look for a plume, and give its rate in kg h-1 or else an upper limit.
+
+    `wind` is eastward and northward in m s-1, and `wind_error` a share of its speed. `lifetime` is in hours, and
+    `other_sites` are (site, 2) m from this one.
+    """
+    speed = float(np.hypot(*wind))
+    seen = int((overpass.distance < RADIUS).sum())
+    figures = {"wind_speed": speed, "wind_from": np.degrees(np.arctan2(*-wind)) % 360, "pixels_seen": seen}
+    raised = list(_overpass_flags(overpass, speed))
+    if seen < FEWEST_PIXELS or np.isnan(speed):
+        return Measurement(figures, [*raised, NO_WIND if np.isnan(speed) else FEW_PIXELS])
+
+    swath = swath_indices(overpass)
+    near = overpass.distance < SCENE
+
+    def destriped(sparing: np.ndarray) -> Overpass:
+        offsets = stripes(np.where(sparing, np.nan, overpass.value), *swath) if swath else 0
+        return replace(overpass, value=overpass.value - offsets)[near]
+
+    scene = destriped(sparing=np.zeros(len(overpass), bool))
+    detection = detect(scene, wind)
+    figures["score"] = detection.score
+    if not detection.is_plume:
+        return Measurement(figures | {"upper_limit": HOUR * max(speed, CALM) * detection.upper_limit}, raised)
+
+    # A plume that lies along the track would be taken for a stripe, in part.
+    scene = destriped(
+        sparing=np.isin(np.arange(len(overpass)), np.flatnonzero(near)[DetectedPlume(scene, detection).core])
+    )
+    decay_length = max(speed, CALM) * HOUR * lifetime if lifetime else np.inf
+    plumes = [DetectedPlume(scene, detection, threshold, decay_length) for threshold in MASK_THRESHOLDS]
+    plume = plumes[0]
+    ensemble = np.array([member.mass_per_length for member in plumes])
+    speed_error = max(wind_error * speed, LEAST_WIND_ERROR)
+    errors = speed * ensemble.std(), speed * plume.noise_per_length, speed_error * ensemble.mean()
+    figures |= {
+        "kg_per_hour": HOUR * speed * ensemble.mean(),
+        "sigma": HOUR * float(np.linalg.norm(errors)),
+        "csf_kg_per_hour": HOUR * speed * plume.transects.mean() if len(plume.transects) else np.nan,
+        "pixels": int(plume.mask.sum()),
+    }
+    return Measurement(figures, [*raised, *_plume_flags(plume, speed, other_sites)], plume)
+
+
+def _overpass_flags(overpass: Overpass, speed: float) -> Iterator[str]:
+    if speed < CALM:
+        yield "calm wind"
+    seen = overpass.pixel_at(np.vstack([[0, 0], overpass.pixel_size * heading(np.arange(0, 360, 30))])) >= 0
+    if not seen[0] or seen.mean() < 0.5:
+        yield "cloud at source"
+
+
+def _plume_flags(plume: DetectedPlume, speed: float, other_sites: np.ndarray) -> Iterator[str]:
+    """Reasons to doubt a detected plume's rate. docs/point-sources.md explains each."""
+    overpass, size = plume.overpass, plume.overpass.pixel_size
+    along, across = heading(plume.axis[0]), heading(plume.axis[0] + 90)
+    reach = overpass.centres[plume.core] @ along
+
+    # Down to two pixels past the core's end, since a plume that ends at a cloud may go on under it.
+    downwind = np.arange(0, max(reach.max(), 0) + 2 * size, size / 3)
+    aside = np.arange(-6, 6.1, 0.25) * size
+    points = (downwind[:, None, None] * along + aside[:, None] * across).reshape(-1, 2)
+    if np.average(overpass.pixel_at(points) >= 0, weights=plume.shape_at(points)) < MOSTLY_SEEN:
+        yield "cut plume"
+    near = (overpass.neighbours @ plume.mask) & np.isfinite(overpass.albedo)
+    if near.sum() > 10:
+        sums = moments(plume.columns.mean(axis=0)[near], overpass.albedo[None, near])
+        if abs(correlation(sums)[0]) > STRONG_CORRELATION:
+            yield "albedo pattern"
+    if speed >= CALM and reach.min() < -2 * size:
+        yield "starts upwind"
+    if len(other_sites) and np.append(plume.mask, False)[overpass.pixel_at(other_sites)].any():
+        yield "shared"

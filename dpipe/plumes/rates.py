@@ -1,0 +1,119 @@
+"""A detected plume's mask, and its rate in two ways (Varon et al. 2018).
+
+The integrated mass enhancement is Q = U × M ÷ L, for the wind speed U, the mass M above the background in the mask, and
+the plume's length L. The cross-sectional flux is Q = U × the mass above the background in each metre of a transect.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from dpipe.kernels.plume import heading, plume_shape
+from dpipe.plumes.detection import RADIUS, Detection, fitted_background, scatter
+from dpipe.plumes.overpass import Overpass
+
+MASK_THRESHOLDS = (1.8, 1.3, 2.3)  # standard deviations of the scene above its mean, after Schuit et al. (2023)
+WIDTHS, GROWTHS = (0.2, 0.5), (0.03, 0.06, 0.12, 0.2, 0.35)  # of the shapes that are fitted: in pixels, and in m per m
+SEEN_OF_TRANSECT = 0.8
+
+
+@dataclass(frozen=True)
+class DetectedPlume:
+    """A plume's mask at one `threshold`, and the mass, length and transects that follow from it."""
+
+    overpass: Overpass
+    detection: Detection
+    threshold: float = MASK_THRESHOLDS[0]
+    decay_length: float = np.inf  # m over which chemistry leaves 1/e of the gas
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """The connected pixels, round the strongest near the source, that stand out once the scene is smoothed."""
+        overpass, neighbours = self.overpass, self.overpass.neighbours
+        excess = overpass.value - fitted_background(overpass, overpass.distance < RADIUS, self.detection.noise)
+        smooth = (neighbours @ excess + 4 * excess) / (neighbours.sum(axis=1) + 4)
+        seed = int((smooth * np.sqrt(self.detection.shape)).argmax())
+        # Something stronger elsewhere in the scene would shrink the mask to one pixel, and noise would spread it.
+        level = min(smooth.mean() + self.threshold * smooth.std(), self.threshold / 3 * smooth[seed])
+        level = max(level, self.threshold * scatter(smooth))
+        above = np.flatnonzero(((smooth > level) & (overpass.distance < RADIUS)) | (np.arange(len(smooth)) == seed))
+        joined = breadth_first_order(neighbours[above][:, above], np.searchsorted(above, seed))[0]
+        return np.isin(np.arange(len(smooth)), above[joined])
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """The core and the pixels round it, which hold the plume's faint edges."""
+        return self.overpass.neighbours @ self.core
+
+    @cached_property
+    def backgrounds(self) -> np.ndarray:
+        """(choice, pixel), from outside the mask: the median nearby, a fit, and that fit levelled round the mask."""
+        overpass, neighbours = self.overpass, self.overpass.neighbours
+        outside = ~self.mask if (~self.mask).sum() > 8 else ~self.core
+        nearest = np.flatnonzero(outside)[np.argsort(overpass.distance[outside])[: outside.sum() // 3 + 1]]
+        fit = fitted_background(overpass, outside, self.detection.noise)
+        border = np.flatnonzero(outside & (neighbours @ (neighbours @ self.mask)))
+        offset = np.median((overpass.value - fit)[border if len(border) > 5 else nearest])
+        return np.array([np.full(len(fit), np.median(overpass.value[nearest])), fit, fit + offset])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(choice of background, pixel) kg m-2 above the background, with what chemistry has removed put back."""
+        return (self.overpass.value - self.backgrounds) * self._kg_per_unit
+
+    @cached_property
+    def axis(self) -> tuple[float, float, float]:
+        """The angle, width and growth of the `plume_shape` that best fits the mask."""
+        places, column = self.overpass.centres[self.mask], self.columns.mean(axis=0)[self.mask]
+        east, north = np.average(places, axis=0, weights=np.maximum(column, 1e-30))
+        is_long = np.hypot(east, north) > 1.5 * self.overpass.pixel_size
+        angles = (np.degrees(np.arctan2(north, east)) if is_long else self.detection.angle) + np.arange(-20, 21, 5)
+        fits = []
+        for width, growth in itertools.product(np.multiply(WIDTHS, self.overpass.pixel_size), GROWTHS):
+            shapes = plume_shape(self.overpass.samples[self.mask], angles, width, growth).mean(axis=1)
+            matches = column @ shapes / np.maximum(np.linalg.norm(shapes, axis=0), 1e-30)
+            fits.append((matches.max(), angles[matches.argmax()], width, growth))
+        return max(fits)[1:]
+
+    def shape_at(self, places: np.ndarray) -> np.ndarray:
+        angle, width, growth = self.axis
+        return plume_shape(places, np.array([angle]), width, growth)[..., 0]
+
+    @cached_property
+    def length(self) -> float:
+        """L in m: how much of the fitted shape's length lies in the mask's pixels, which allows for cloud."""
+        held = self.overpass.area[self.mask] @ self.shape_at(self.overpass.samples[self.mask]).mean(axis=1)
+        return max(held, self.overpass.pixel_size / 2)
+
+    @cached_property
+    def mass_per_length(self) -> np.ndarray:
+        """M ÷ L in kg m-1, for each choice of background."""
+        return self.columns[:, self.mask] @ self.overpass.area[self.mask] / self.length
+
+    @property
+    def noise_per_length(self) -> float:
+        """kg m-1: what the pixels' own noise adds to M ÷ L."""
+        kilograms = (self._kg_per_unit * self.overpass.area)[self.mask]
+        return float(self.detection.noise * np.linalg.norm(kilograms) / self.length)
+
+    @cached_property
+    def transects(self) -> np.ndarray:
+        """kg m-1 across the plume, at every half pixel along the core. One that is mostly unseen is left out."""
+        overpass, size = self.overpass, self.overpass.pixel_size
+        along, across = heading(self.axis[0]), heading(self.axis[0] + 90)
+        reach = overpass.centres[self.core] @ along
+        downwind = np.arange(max(reach.min(), size), max(reach.max(), size) + size / 4, size / 2)
+        aside = overpass.corners[self.mask] @ across
+        points = downwind[:, None, None] * along + np.arange(aside.min(), aside.max(), size / 8)[:, None] * across
+        pixel = overpass.pixel_at(points.reshape(-1, 2)).reshape(points.shape[:2])
+        expected = self.shape_at(points.reshape(-1, 2)).reshape(pixel.shape)
+        seen = (expected * (pixel >= 0)).sum(axis=1) / np.maximum(expected.sum(axis=1), 1e-30)
+        sums = np.where(pixel >= 0, (self.columns.mean(axis=0) * self.mask)[pixel], 0).sum(axis=1) * size / 8
+        return sums[seen > SEEN_OF_TRANSECT] / seen[seen > SEEN_OF_TRANSECT]
+
+    @property
+    def _kg_per_unit(self) -> np.ndarray:
+        return self.overpass.kg_per_unit * np.exp(np.minimum(self.overpass.distance / self.decay_length, 2))

@@ -1,0 +1,196 @@
+"""Several regions, methods and periods as one graph, and the tables that come of it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dpipe import engine
+from dpipe.analysis.chunks.bands import OBJECTS
+from dpipe.analysis.graph import Analysis
+from dpipe.analysis.maps import WHOLE_CUBE
+from dpipe.analysis.methods.method import Method
+from dpipe.analysis.observations import Observations
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.dates import DateRange
+from dpipe.errors import InputError, in_callers_words, listing, plural, warn
+from dpipe.regions.region import Region
+from dpipe.results import budgets, checks, hotspots, trends
+from dpipe.results.totals import Zones, ZoneTotals
+from dpipe.sources.inventory import Inventory, InventoryFile
+from dpipe.sources.sites import Site
+
+SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tables:
+    """The computed results of an estimate. Each table is as in the CSV file of its name."""
+
+    budget: pd.DataFrame
+    errors: pd.DataFrame
+    hotspots: pd.DataFrame
+    warnings: pd.DataFrame
+    days_left_out: dict[str, int]  # for each region
+    trends: pd.DataFrame
+    hotspot_sites: pd.DataFrame | None  # if sites were given
+    maps: dict[str, xr.Dataset]  # of each region, if they were kept
+
+    def messages(self) -> list[str]:
+        """The warnings, with those of one kind in one region told once."""
+        lines = []
+        for _, alike in self.warnings.groupby(["region", "kind"], sort=False):
+            first = alike.iloc[0]
+            where = ", ".join(filter(None, (first.region, first.zone, first.period.removeprefix("all"), first.method)))
+            more = f" Likewise in {plural(len(alike) - 1, 'more case')}." if len(alike) > 1 else ""
+            lines.append((f"{where}: " if where else "") + in_callers_words(first.warning) + more)
+        return lines
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What is to be estimated, with its outlines and sites read."""
+
+    regions: Sequence[Region]  # with none, the whole cube
+    methods: tuple[Method, ...]
+    options: AnalysisOptions
+    zones: Sequence[Region] = ()
+    sites: Sequence[Site] = ()
+    inventory: InventoryFile | None = None
+
+
+class RegionGraph:
+    """One region's part of the cube, with its lazy `maps` and `totals`."""
+
+    def __init__(
+        self, observations: Observations, region: Region | None, choices: Choices, inventory: Inventory | None,
+        with_hotspots: bool,
+    ) -> None:  # fmt: skip
+        self.observations = observations
+        self.region, self.name = region, region.name if region else WHOLE_CUBE
+        self.domain = self.observations.domain(choices.options)
+        self.zones = Zones.of(self.domain.grid, region, choices.zones)
+        self.summary = ZoneTotals(self.domain, choices.methods, with_hotspots)
+        analysis = Analysis(self.domain, choices.methods, self.summary, for_report=with_hotspots)
+        prior = inventory.on(self.domain.grid) if inventory else None
+        self.maps, totals = analysis.graph(self.observations, region, prior, self.zones.on)
+        self.totals = totals.map_blocks(self.summary.with_hotspots_chosen, meta=OBJECTS, token="hotspots")
+
+    def daily_rates(self, places: Sequence[trends.Cell]) -> da.Array:
+        return trends.daily_rates(self.observations.around(None), self.domain, places)
+
+
+class EstimateGraph:
+    """The lazy graphs of all the regions of an estimate. Building one checks its input, and reads no data."""
+
+    def __init__(self, cube: xr.Dataset, choices: Choices, *, with_hotspots: bool = False) -> None:
+        self.cube, self.choices, self.observations = cube, choices, Observations.of(cube)
+        areas: list[Any] = list(dict.fromkeys(choices.regions))
+        if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
+            raise InputError(
+                f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart."
+            )
+        self.inventory = choices.inventory.read(self.observations.gas, self._dates()) if choices.inventory else None
+        extras = {"altitude", "albedo"}.union(*(method.reads for method in choices.methods))
+        parts = {area: self.observations.around(area, choices.options.days, extras) for area in areas or [None]}
+        # First, since the graph's chunks follow the size of the cluster that this may start.
+        engine.expect_work(SECONDS_PER_CELL * sum(part.arrays["value"].size for part in parts.values()))
+        self.regions = [RegionGraph(part, area, choices, self.inventory, with_hotspots) for area, part in parts.items()]
+        if choices.sites:
+            hotspots.check_placed(choices.sites, [region.domain.grid for region in self.regions])
+        placed = {name for region in self.regions for name in region.zones.names}
+        self.unplaced = [zone.name for zone in choices.zones if zone.name not in placed]
+        if choices.zones and len(self.unplaced) == len(choices.zones):
+            raise InputError(
+                f"None of the zones ({listing(self.unplaced, 3)}) lies in the cube or near the regions asked for."
+            )
+
+    def compute(
+        self, alongside: Sequence[da.Array] = (), *, with_trends: bool = False, keep_maps: bool = False
+    ) -> Tables:
+        """Read the cube once for all regions, and compute the arrays `alongside` in the same pass.
+
+        Trends need another pass. Each kind of warning is also raised, once for each region.
+        """
+        lazy_maps = {region.name: region.maps for region in self.regions if keep_maps}
+        arrays = {name: {key: variable.data for key, variable in maps.items()} for name, maps in lazy_maps.items()}
+        runs, arrays, _ = engine.compute("Estimating", [[region.totals for region in self.regions], arrays, alongside])
+        totals = {region: region.summary.labelled(own.ravel(), region.zones) for region, own in zip(self.regions, runs)}
+
+        tables = []
+        warnings = checks.as_rows((f"note {number}", note) for number, note in enumerate(self._notes(), 1))
+        for region, own in totals.items():
+            tables.append(table := budgets.budget_table(own, region.zones, region.domain).assign(region=region.name))
+            warnings += checks.of_region(region.name, table, own, region.zones, region.domain, self.choices.methods)
+        budget = pd.concat(tables, ignore_index=True)
+        trend_rows = self._trends(totals) if with_trends else []
+        warnings += [trends.processor_warning(row) for row in trend_rows if row["processor_change"]]
+        hotspot_table, trend_table = self._hotspots(totals), pd.DataFrame(trend_rows, columns=trends.COLUMNS)
+        site_table = None
+        if sites := self.choices.sites:
+            reach = hotspots.reach_km(self.observations.grid)
+            hotspot_table, site_table = hotspots.with_sites(hotspot_table, sites, reach)
+            trend_table = trend_table.assign(sites=hotspots.with_sites(trend_table, sites, reach)[0].sites)
+
+        columns = budgets.COLUMNS + ([budgets.INVENTORY] if self.inventory else []) + budgets.TOTAL_COLUMNS
+        left_out = {region.name: int((own.observed & ~own.used).isel(zone=0).sum()) for region, own in totals.items()}
+        results = Tables(
+            budget=budget[columns].copy(),
+            errors=budget[budgets.ERROR_COLUMNS].copy(),
+            hotspots=hotspot_table,
+            warnings=pd.DataFrame(warnings, columns=checks.COLUMNS),
+            days_left_out=left_out,
+            trends=trend_table,
+            hotspot_sites=site_table,
+            maps={name: maps.copy(data=arrays[name]) for name, maps in lazy_maps.items()},
+        )
+        for message in results.messages():
+            warn(message)
+        return results
+
+    def _hotspots(self, totals: Mapping[RegionGraph, xr.Dataset]) -> pd.DataFrame:
+        rows = [
+            {"region": region.name, "period": period, "method": method} | row
+            for region, own in totals.items()
+            for (method, period), found in own.peaks.transpose("method", "period").to_series().items()
+            for row in found.rows
+        ]
+        table = pd.DataFrame(rows, columns=hotspots.COLUMNS)
+        return table.sort_values("kg_per_hour", ascending=False, ignore_index=True)
+
+    def _trends(self, totals: Mapping[RegionGraph, xr.Dataset]) -> list[Row]:
+        """The rows of `trends.csv`. The hotspots' daily rates take another pass over the cube."""
+        if np.ptp(self.regions[0].domain.dates) < trends.SHORTEST:
+            return []
+        places = {region: trends.places_to_follow(own, region.domain.grid) for region, own in totals.items()}
+        lazy = [region.daily_rates(list(own)) if own else None for region, own in places.items()]
+        processors = str(self.observations.attrs.get("processors", ""))
+        rows = []
+        for region, rates in zip(self.regions, engine.compute("Following hotspots through time", lazy)):
+            with engine.one_blas_thread():
+                found = [*trends.of_budgets(totals[region], region.domain, processors)]
+                found += trends.of_hotspots(places[region], rates, region.domain, processors)
+            rows += [{"region": region.name} | row for row in found]
+        return rows
+
+    def _dates(self) -> DateRange:
+        days, requested = self.observations.days, self.choices.options.days
+        return DateRange(max(int(days[0]), requested.first), min(int(days[-1]), requested.last))
+
+    def _notes(self) -> list[str]:
+        """The warnings that apply to every row."""
+        notes = str(self.observations.attrs.get("caveats", "")).splitlines()
+        if self.observations.gas not in ("ch4", "co") and not self.choices.options.lifetime:
+            notes.append("Without --lifetime, this budget is a net divergence: emission less chemical loss.")
+        notes += self.inventory.notes if self.inventory else ()
+        if self.choices.sites:
+            notes.append(hotspots.CANNOT_TELL.format(hotspots.reach_km(self.observations.grid)))
+        if self.unplaced:
+            notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
+        return notes

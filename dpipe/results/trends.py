@@ -1,0 +1,230 @@
+"""The rows of `trends.csv`: a trend and the date of any step, for a region, its zones and its hotspots.
+
+A budget is followed through its jackknife's blocks. For one source a month of a divergence map is too noisy, and a
+day's plume stands out far more, so a hotspot is followed by fitting its plume on each day.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dpipe.analysis.cells import Cells, Strip, joined, wrapped
+from dpipe.analysis.chunks.bands import boxed, over_bands
+from dpipe.analysis.chunks.sparse import OBSERVED, Sparse
+from dpipe.analysis.domain import Domain
+from dpipe.analysis.graph import cells_of
+from dpipe.analysis.observations import Observations
+from dpipe.analysis.periods import BLOCKS
+from dpipe.dates import HOUR, iso, parse_day
+from dpipe.grid import Grid
+from dpipe.kernels.changes import BIN, FEWEST_BINS, Series, TrendAndStep, change_in
+from dpipe.kernels.physics import TG_PER_YEAR, moles_per_area
+from dpipe.kernels.plume import plume_shape
+from dpipe.results.checks import as_rows
+from dpipe.results.hotspots import LIKELY_PEAKS, cells_apart, centre_of
+
+COLUMNS = [
+    "region", "zone", "kind", "method", "lat", "lon", "units", "mean", "trend_per_year", "trend_low", "trend_high",
+    "step_date", "step_earliest", "step_latest", "before", "after", "processor_change",
+]  # fmt: skip
+SHORTEST = BIN * FEWEST_BINS  # days of record
+BUDGET_LEVEL, HOTSPOT_LEVEL = 0.01, 0.001  # of significance for a step: low, since a table has many rows
+DAILY_FIT = "daily plumes"  # a hotspot's `method`
+
+Row = dict[str, Any]
+
+# The daily fit of a hotspot's plume.
+Cell = tuple[int, int]  # row and column
+REACH, LENGTH = 90_000.0, 55_000.0  # m: of the cells that are fitted, and of the plume
+FEWEST_CELLS = 15
+LEAST_WIND, STEADY_WIND = 1.0, 3.0  # m s-1. A calm day is left out, and a light wind earns no extra weight.
+SHIFTS = np.array(list(itertools.product((0, -0.6, 0.6), repeat=2)))  # cells by which the source may lie aside
+
+
+def places_to_follow(totals: xr.Dataset, grid: Grid) -> dict[Cell, bool]:
+    """The cells whose daily rates are fitted, each with whether it is a listed hotspot of any period or method.
+
+    The likeliest other peaks are followed too. A source that ran for part of the record may be too weak in the mean to
+    be listed, and yet have a clear step.
+    """
+    maps = totals.peaks.values.ravel()
+    listed = sorted((row for hotspots in maps for row in hotspots.rows), key=lambda row: -row["kg_per_hour"])
+    likely_peaks = sorted(peak for hotspots in maps for peak in hotspots.likely_peaks)[:LIKELY_PEAKS]
+    places: dict[Cell, bool] = {}
+    for cell, is_listed in [(row["cell"], True) for row in listed] + [(peak[1:], False) for peak in likely_peaks]:
+        if (cells_apart(list(places), cell, grid) > 1).all():
+            places[cell] = is_listed
+    return places
+
+
+def of_budgets(totals: xr.Dataset, domain: Domain, processors: str) -> Iterator[Row]:
+    """A row for each method in a region, and in each of its zones. `processors` is the cube's attribute."""
+    by_zone = totals.transpose("zone", "method", "period", ...)
+    columns = (by_zone[name].values for name in ("zone", "used", "emission", "replicates", "estimated_area"))
+    for zone, used, *by_method in zip(*columns):
+        for method, *sums in zip(totals.indexes["method"], *by_method):
+            place = {"zone": zone, "kind": "zone" if zone else "region", "method": method, "units": "Tg/yr"}
+            yield place | _figures(change_in(_by_block(domain, used, *sums)), BUDGET_LEVEL, processors)
+
+
+def of_hotspots(places: dict[Cell, bool], chunks: np.ndarray, domain: Domain, processors: str) -> Iterator[Row]:
+    """A row for each listed hotspot, and for any other place with a step of its own. `chunks` are `daily_rates`'."""
+    changes, days = {}, domain.dates
+    for cell in places:
+        series = series_of(chunks, cell)
+        changes[cell] = change_in(series._replace(starts=days[series.starts], ends=days[series.starts] + 1))
+    steps = {cell: change.step for cell, change in changes.items() if change and change.step}
+    for cell, is_listed in places.items():
+        figures = _figures(changes[cell], HOTSPOT_LEVEL, processors)
+        if is_listed or (figures["step_date"] and _is_its_own(cell, steps, domain.grid)):
+            place = {"zone": "", "kind": "hotspot", "method": DAILY_FIT, "units": "kg/h"}
+            yield place | centre_of(cell, domain.grid) | figures
+
+
+def processor_warning(row: Row) -> Row:
+    """A row of the warnings, for a step that falls on a change of the product's processor."""
+    what = f"the hotspot at {row['lon']:g},{row['lat']:g}" if row["kind"] == "hotspot" else "the budget"
+    text = (
+        f"The step in {what} on {row['step_date']} falls on a change of processor ({row['processor_change']}), "
+        "so it may be the retrieval's and not the source's."
+    )
+    return as_rows([("processor", text)], row["region"], row["zone"])[0]
+
+
+def _is_its_own(cell: Cell, steps: dict[Cell, Any], grid: Grid) -> bool:
+    """A source's plume passes over its neighbours, which then show its step more faintly, or upside down."""
+    own = steps[cell]
+    near = cells_apart(list(steps), cell, grid) <= 4
+    is_clearest = own.p_value <= min(step.p_value for step, is_near in zip(steps.values(), near) if is_near)
+    return is_clearest and max(own.before, own.after) > abs(own.after - own.before) / 2
+
+
+def _by_block(
+    domain: Domain, used: np.ndarray, emission: np.ndarray, replicates: np.ndarray, area: np.ndarray
+) -> Series:
+    """A zone's Tg yr-1 in each of the jackknife's blocks, from its totals in each period and the days that it `used`.
+
+    Leaving out a block of weight w, from a mean M of weight W, moves it by (M − m) w ÷ (W − w), which gives the block's
+    own mean m. Unlike in a map of the block alone, a cell that it did not see then counts as usual, and not as zero.
+    """
+    days, block = domain.dates[used], domain.periods.block[used]
+    blocks, firsts, counts = np.unique(block, return_index=True, return_counts=True)
+    period, number = np.divmod(blocks, BLOCKS)
+    others = np.bincount(period, counts, len(emission))[period] - counts
+    whole = emission[period]
+    rates = TG_PER_YEAR * (whole + (whole - replicates[period, number]) * others / counts)
+    is_whole = (area > 0) & (area >= 0.9 * np.quantile(area, 0.75))  # a period with a part missing would be a false dip
+    kept = is_whole[period] & np.isfinite(rates)
+    return Series(days[firsts][kept], days[firsts + counts - 1][kept] + 1, rates[kept], counts[kept].astype(float))
+
+
+def _figures(change: TrendAndStep | None, level: float, processors: str) -> Row:
+    """A row's columns from `mean` on. A step is given only if its p-value is below the `level`."""
+    figures: Row = dict.fromkeys(("step_date", "step_earliest", "step_latest", "processor_change"), "")
+    if change:
+        low, high = change.trend - change.trend_reach, change.trend + change.trend_reach
+        figures |= {"mean": change.mean, "trend_per_year": change.trend, "trend_low": low, "trend_high": high}
+    if change and (step := change.step) and step.p_value < level:
+        dates = {"step_date": step.day, "step_earliest": step.earliest, "step_latest": step.latest}
+        figures |= {name: iso(day) for name, day in dates.items()} | {"before": step.before, "after": step.after}
+        versions = [line.split() for line in processors.splitlines()]
+        figures["processor_change"] = "; ".join(_switches(versions, step.earliest - BIN, step.latest + BIN)[:3])
+    return figures
+
+
+def _switches(versions: Sequence[Sequence[str]], first: int, last: int) -> list[str]:
+    """From each processor's first date and its version."""
+    pairs = itertools.pairwise(versions)
+    return [f"{old} to {new} on {date}" for (_, old), (date, new) in pairs if first <= parse_day(date) <= last]
+
+
+def daily_rates(observations: Observations, domain: Domain, places: Sequence[Cell]) -> da.Array:
+    """Lazily, each place's rate on each day, from a plume that is fitted to the cells round it.
+
+    A chunk maps each of its places to rows of the day, the misfit, and the rate and weight for each of the SHIFTS.
+    `series_of` reads them.
+    """
+    cells, bands, reach = cells_of(observations, domain, halo=_reach(domain.grid))
+    ones = tuple((1,) * count for count in cells.numblocks)
+    return over_bands(partial(_in_band, domain=domain, places=places), bands, {"cells": cells}, {"cells": reach}, ones)
+
+
+def series_of(chunks: np.ndarray, place: Cell) -> Series:
+    """One place's daily rates in kg h-1, for the shift of the source that explains the most."""
+    rows = np.vstack([chunk[place] for chunk in chunks.ravel() if place in chunk]).astype(float)
+    days = rows[:, 0].astype(int)
+    misfit = np.maximum(rows[:, 1], 0)
+    rates, weights = np.split(rows[:, 2:], 2, axis=1)
+    if misfit.any():  # a day's own scatter is known roughly, so it counts together with the usual one
+        weights = weights / (misfit / misfit.mean() + 0.5)[:, None]
+    shift = (np.maximum(rates, 0) ** 2 * weights).sum(axis=0).argmax()
+    used = weights[:, shift] > 0
+    return Series(days[used], days[used] + 1, rates[used, shift], weights[used, shift])
+
+
+def _reach(grid: Grid) -> int:
+    return int(np.clip(round(REACH / grid.dy), 3, 20))
+
+
+def _in_band(band: range, cells: Sparse, domain: Domain, places: Sequence[Cell]) -> np.ndarray:
+    found = dict[Cell, np.ndarray]()
+    reach = _reach(domain.grid)
+    for row, col in (place for place in places if place[0] in band):
+        window = Strip(range(row, row + 1), range(col, col + 1)).padded(reach)
+        rows = joined(cells.tables(OBSERVED, window.rows))
+        found[row, col] = _fitted(joined(map(window.cells_within, wrapped(rows, domain.grid, reach))), window, domain)
+    return boxed(found)
+
+
+def _fitted(cells: Cells, window: Strip, domain: Domain) -> np.ndarray:
+    """One place's rows for `daily_rates`, from the cells in the `window` round it.
+
+    Each day, least squares gives value = a background surface + size × the plume's shape. The rate is that size × the
+    wind speed.
+    """
+    grid = domain.grid
+    options = domain.options
+    reach = _reach(domain.grid)
+    days, (value, air, u, v) = _dense(cells, window)
+    seen = np.isfinite(value + air + u + v)
+    counts = np.maximum(seen.sum(axis=1), 1)
+    u, v, mean_air = (np.where(seen, field, 0).sum(axis=1) / counts for field in (u, v, air))
+    speed = np.hypot(u, v)
+    used = (counts >= FEWEST_CELLS) & (speed >= max(LEAST_WIND, options.min_wind))
+    days, value, air, seen = (field[used] for field in (days, value, air, seen))
+    u, v, mean_air, speed = (mean[used] for mean in (u, v, mean_air, speed))
+
+    size = np.array([grid.dx[window.rows[reach]], grid.dy])
+    north, east = (np.indices(window.shape).reshape(2, -1) - reach).astype(float)
+    places = (np.column_stack([east, north])[:, None] - SHIFTS) * size  # (cell, shift, 2) m
+    width = np.hypot(0.4 * size.mean(), 3500)
+    length = max(LENGTH, 2.5 * grid.dy)
+    shapes = plume_shape(places, np.degrees(np.arctan2(v, u)), width, length=length).transpose(2, 0, 1)
+    shapes *= np.exp(-options.decay * np.linalg.norm(places, axis=2) / speed[:, None, None])
+
+    # The background is a curved surface, which takes up wider sources, and a term in the column of air for terrain.
+    surface = 1.0, east, north, east**2, east * north, north**2
+    terms = np.stack(np.broadcast_arrays(*surface, np.round(air / mean_air[:, None] - 1, 9)), axis=2)
+    terms, shapes, value = (np.where(seen[..., None], field, 0) for field in (terms, shapes, value[..., None]))
+    inverse = np.linalg.pinv(terms, rcond=1e-10)
+    shapes, value = (field - terms @ (inverse @ field) for field in (shapes, value))
+    squares = (shapes**2).sum(axis=1)
+    size_of_plume = (shapes * value).sum(axis=1) / np.maximum(squares, 1e-30)
+    rates = HOUR * options.kg_per_mole(domain.gas) * (speed * mean_air)[:, None] * size_of_plume
+    misfit = ((value**2).sum(axis=1) - size_of_plume**2 * squares).min(axis=1) / (seen.sum(axis=1) - len(surface) - 2)
+    weights = squares * width**2 / np.maximum(speed, STEADY_WIND)[:, None] ** 2
+    return np.column_stack([days, misfit, rates, np.where(weights > 1e-6, weights, 0)]).astype(np.float32)
+
+
+def _dense(cells: Mapping[str, np.ndarray], window: Strip) -> tuple[np.ndarray, np.ndarray]:
+    """The days that have a cell, and (4, day, cell): the value, its mol m-2 for each unit, u and v."""
+    days, day = np.unique(cells["day"], return_inverse=True)
+    air = moles_per_area(1, cells["dry_pressure"]) if "dry_pressure" in cells else np.ones(len(day))
+    fields = np.full((4, len(days), np.prod(window.shape)), np.nan)
+    fields[:, day, window.places(dict(cells))] = cells["value"], air, cells["u"], cells["v"]
+    return days, fields

@@ -1,0 +1,178 @@
+"""An estimate: its request, the folder that it writes, and what that folder remembers so that it can be renewed."""
+
+import json
+import os
+import shlex
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import xarray as xr
+from dask.base import tokenize
+
+from dpipe.analysis.methods import parse_methods
+from dpipe.analysis.options import AnalysisOptions
+from dpipe.cube.ledger import read_sources
+from dpipe.cube.reader import origin_of
+from dpipe.errors import InputError, is_command
+from dpipe.inputs.listing import SavedSources
+from dpipe.regions.outlines import as_geojson, is_in_memory, plain_value
+from dpipe.regions.region import BASINS, Region, listed_regions, parse_region, read_zones
+from dpipe.report.exports import FORMATS, MapStore, csv, geojson, open_maps, parse_formats
+from dpipe.report.folder import ESTIMATE, TABLES, Draft, Folder, file_name
+from dpipe.report.page import Provenance, render
+from dpipe.results.estimate import Choices, EstimateGraph, Tables
+from dpipe.sources.inventory import InventoryFile
+from dpipe.sources.sites import read_sites
+from dpipe.storage import Location
+
+CHANGED_CUBE = "from_python"  # in place of the flags of results that the stored cube would not give again
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateRequest(Choices):
+    """One estimate's arguments, checked. Building one finds what is wrong with them before any orbit is read."""
+
+    formats: Sequence[str]
+    given: dict[str, Any]  # its outlines, sites and inventory as they were named, but with absolute paths
+
+    @classmethod
+    def of(
+        cls, *, regions: Any = None, method: str | Iterable[str] = "e2", zones: Any = None,
+        zone_field: str | None = None, sites: Any = None, inventory: Any = None, inventory_units: str | None = None,
+        format: str | Iterable[str] = (), **options: Any,
+    ) -> "EstimateRequest":  # fmt: skip
+        """From the arguments of `dpipe.estimate`, or the flags of the command."""
+        chosen, regions = AnalysisOptions(**options), listed_regions(regions)
+        return cls(
+            options=chosen,
+            formats=parse_formats(format),
+            methods=parse_methods(method, chosen),
+            regions=list(map(parse_region, regions)),
+            zones=() if zones is None else read_zones(zones, zone_field),
+            sites=() if sites is None else read_sites(sites),
+            inventory=None if inventory is None else InventoryFile.find(inventory, inventory_units),
+            given={"region": list(map(_absolute, regions)), "zones": _absolute(zones), "zone_field": zone_field}
+            | {"sites": _absolute(sites), "inventory": _absolute(inventory), "inventory_units": inventory_units},
+        )
+
+    @classmethod
+    def renewing(cls, folder: Folder, **flags: Any) -> "EstimateRequest":
+        """With the flags that made a folder's results, unless others are given."""
+        flags = folder.settled().flags | flags
+        if CHANGED_CUBE in flags:
+            raise InputError(
+                f"The results in {folder.location} were saved from Python, from a Dataset that may differ from the "
+                "stored cube. Renew them there, or run `dpipe estimate`."
+            )
+        return cls.of(regions=flags.pop("region", None), **flags)
+
+    @property
+    def flags(self) -> dict[str, Any]:
+        """Those that would ask for it again from any folder, as JSON. Geometries from memory stand in it as GeoJSON."""
+        defaults = asdict(AnalysisOptions())
+        flags = self.given | {"method": [method.name for method in self.methods], "format": self.formats}
+        flags |= {name: value for name, value in asdict(self.options).items() if value != defaults[name]}
+        flags = {name: _as_json(value) for name, value in flags.items()}
+        return {name: value for name, value in flags.items() if value not in (None, [])}
+
+    def check(self, folder: Folder) -> None:
+        """Refuse a folder in which the results would replace someone else's files."""
+        folder.check([*TABLES, *(f"{stem}.zarr" for stem in _map_stems(region.name for region in self.regions))])
+
+    def is_current(self, cube: xr.Dataset, folder: Folder) -> bool:
+        """Whether a folder's results were made from the cube and the inputs as they are now."""
+        return folder.holds(ESTIMATE) and folder.manifest().made_from == self._state(cube)
+
+    def write(
+        self, graph: EstimateGraph, folder: Folder, computed: Tables | None = None,
+        add: Callable[[Draft], None] | None = None,
+    ) -> Tables:  # fmt: skip
+        """Put the results in place of a folder's earlier ones, and return them with their maps as they are stored.
+
+        Unless they have been `computed`, the maps go from the workers straight into it. `add` may put more files there.
+        """
+        stems = dict(zip(graph.regions, _map_stems(region.name for region in graph.regions)))
+        formats = [FORMATS[name] for name in self.formats]
+        exports = [name for region, stem in stems.items() for kind in formats for name in kind.names(stem, region.maps)]
+        origin = origin_of(graph.cube)
+        with folder.replacing(ESTIMATE) as draft:
+            folder.check([*TABLES, *(f"{stem}.zarr" for stem in stems.values()), *exports])
+            places = {region: draft.place(f"{stem}.zarr") for region, stem in stems.items()}
+            writes = []
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                for region, place in places.items():
+                    if computed:
+                        computed.maps[region.name].to_zarr(place.store(), consolidated=True)
+                    else:
+                        writes += MapStore(place, region.maps).begin()
+            tables = computed or graph.compute(writes, with_trends=True)
+            stored = [open_maps(place) for place in places.values()]
+
+            for name in ("budget", "errors", "hotspots", "warnings", "trends", "hotspot_sites"):
+                if (table := getattr(tables, name)) is not None:
+                    draft.write(f"{name}.csv", csv(table))
+            draft.write("hotspots.geojson", geojson(tables.hotspots))
+            contents = (data for maps in stored for kind in formats for data in kind.contents(maps, tables.budget))
+            for name, data in zip(exports, contents, strict=True):
+                draft.write(name, data)
+            draft.write("report.html", render(graph, tables, stored, self._provenance(origin, folder)).encode())
+            draft.facts = {"flags": {CHANGED_CUBE: True}, "made_from": ""}
+            if origin:
+                draft.facts = {"flags": self.flags, "made_from": self._state(graph.cube)}
+            if add:
+                add(draft)
+        maps = {region.name: open_maps(folder.location / f"{stem}.zarr") for region, stem in stems.items()}
+        return replace(tables, maps=maps)
+
+    def _state(self, cube: xr.Dataset) -> str:
+        """Changes when the cube's whole days do, or the flags, or the outlines, sites or inventory that they name."""
+        shapes = [(area.name, area.shape.wkb) for area in (*self.regions, *self.zones)]
+        inventory = self.inventory and os.path.getmtime(self.inventory.path)
+        return str(tokenize(cube.u.data.name, json.dumps(self.flags, sort_keys=True), shapes, inventory, self.sites))
+
+    def _provenance(self, cube: Location | None, folder: Folder) -> Provenance:
+        """The command or the call that would repeat this estimate, and the inputs of its cube, if that is known."""
+        inputs = {}
+        if cube:
+            sources = read_sources(cube) or SavedSources()
+            named = {role: [saved.source for saved in getattr(sources, role)] for role in ("orbits", "winds")}
+            inputs = {"cube": str(cube)} | {role: ", ".join(places) or "product" for role, places in named.items()}
+        flags = {name: _without_geometries(value) for name, value in self.flags.items()}
+        if is_command() and flags == self.flags:
+            listed = ((name, value if isinstance(value, list) else [value]) for name, value in flags.items())
+            words = [f"--{name.replace('_', '-')}={value}" for name, values in listed for value in values]
+            return Provenance(shlex.join(["dpipe", "estimate", str(cube), *words, f"--out={folder.location}"]), inputs)
+        arguments = {"regions": flags.pop("region", None)} | {name: flags[name] for name in flags if name != "format"}
+        call = f"dpipe.estimate(cube, {', '.join(f'{name}={value!r}' for name, value in arguments.items())})"
+        return Provenance(f"# Give the same cube, and in place of any '...' the same geometries.\n{call}", inputs)
+
+
+def _absolute(spec: Any) -> Any:
+    """A path as it would be given from any folder, and a box as W,S,E,N. Geometries and names stay as they are."""
+    if spec is None or isinstance(spec, Region) or is_in_memory(spec) or str(spec) in BASINS:
+        return spec
+    text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(map(str, spec))
+    return os.path.join(os.getcwd(), text) if os.path.exists(text.partition(":")[0]) else text
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_as_json, value))
+    return json.loads(as_geojson(value) if is_in_memory(value) else json.dumps(value, default=plain_value))
+
+
+def _without_geometries(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_without_geometries, value))
+    return "..." if isinstance(value, dict) else value
+
+
+def _map_stems(regions: Iterable[str]) -> list[str]:
+    """Each region's path in the folder, without a suffix."""
+    stems = {name: f"maps/{file_name(name)}" for name in regions}
+    if len({stem.casefold() for stem in stems.values()}) < len(stems):
+        raise InputError("Two regions have names that differ only in punctuation, and their maps would share a file.")
+    return list(stems.values())

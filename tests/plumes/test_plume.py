@@ -1,0 +1,226 @@
+"""One overpass's rate, against a Gaussian plume in closed form, published rates, and real pixels."""
+
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import xarray as xr
+from matplotlib.image import imread
+
+import dpipe
+from dpipe.plumes.overpass import Overpass
+from dpipe.plumes.stripes import stripes, swath_indices
+from dpipe.simulate.swath import Swath
+from dpipe.sources.orbits.netcdf import OrbitFiles
+from scripts import plume_checks
+from tests.builders import DETAIL, INPUT, SUBCOLUMN, era5, s5p, save
+
+RATE = 40_000  # kg h-1
+KG_PER_PPB = 1e-9 * 12 * SUBCOLUMN * 0.01604  # in each m²
+
+
+class Sky:
+    """A piece of a swath, with a site near its middle, and the column of a steady plume from there."""
+
+    def __init__(self, line=2650, pixel=120, east=0, wind=(3.0, -2.0), rate=RATE, noise=1.0, lifetime=np.inf):
+        lon, lat = Swath(18_825, range(line - 30, line + 30), range(pixel - 22, pixel + 22)).corners()
+        self.corners = (lon - lon[30, 22].mean() + 11 + east + 180) % 360 - 180, lat
+        self.site, self.wind = (float(self.corners[0][30, 22, 0]) + 0.02, float(lat[30, 22, 0]) + 0.01), wind
+        plane = pyproj.Proj(proj="aeqd", lon_0=self.site[0], lat_0=self.site[1])
+        a, b = (each.ravel() for each in np.meshgrid(*[(np.arange(12) + 0.5) / 12] * 2))
+        shares = np.array([(1 - a) * (1 - b), a * (1 - b), a * b, (1 - a) * b])
+        x, y = (each @ shares for each in plane(*self.corners))
+        speed = np.hypot(*wind)
+        downwind, aside = (x * wind[0] + y * wind[1]) / speed, (y * wind[0] - x * wind[1]) / speed
+        variance = 1000**2 + 2 * 3000 * np.maximum(downwind, 0) / speed
+        column = rate / 3600 / speed * np.exp(-(aside**2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
+        self.plume = (column * (downwind > 0) * np.exp(-np.abs(downwind) / speed / 3600 / lifetime)).mean(axis=2)
+        self.downwind, self.aside = downwind.mean(axis=2), aside.mean(axis=2)
+        self.random = np.random.default_rng(1)
+        self.xch4 = 1870 + 5e-5 * x.mean(axis=2) + self.plume / KG_PER_PPB + self.random.normal(0, noise, (60, 44))
+
+    def write(self, folder, more=None, **options):
+        winds = {INPUT + f"{name}ward_wind": (each, "m s-1") for name, each in zip(("east", "north"), self.wind)}
+        return s5p(folder, **{"value": self.xch4} | options, corners=self.corners, more=winds | (more or {}))
+
+    def row(self, folder, **options):
+        (row,) = dpipe.plume(self.write(folder, **options), "product", self.site).to_dict("records")
+        return row
+
+
+@pytest.mark.parametrize(
+    "where",
+    [{}, {"pixel": 24}, {"line": 3500}, {"east": 168.9}, {"wind": (-1.0, 6.0)}, {"wind": (-2.5, 0.3)}],
+    ids=["nadir", "edge of the swath", "arctic", "antimeridian", "along the track", "light wind"],
+)
+def test_both_methods_find_the_rate_of_a_gaussian_plume(tmp_path, where):
+    sky = Sky(**where)
+    row = sky.row(tmp_path)
+    assert (row["kg_per_hour"], row["csf_kg_per_hour"]) == pytest.approx((RATE, RATE), rel=0.15)
+    assert abs(row["kg_per_hour"] - RATE) < row["sigma"] < 0.5 * RATE
+    assert row["flags"] == "" and np.isnan(row["upper_limit"])
+    assert row["wind_from"] == pytest.approx((270 - np.degrees(np.arctan2(*sky.wind[::-1]))) % 360, abs=0.01)
+
+
+def test_without_a_plume_there_is_a_limit_and_no_rate_and_a_plume_of_that_size_is_found(tmp_path):
+    row = Sky(rate=0, noise=8).row(tmp_path / "none")
+    assert np.isnan([row["kg_per_hour"], row["sigma"], row["csf_kg_per_hour"]]).all()
+    assert Sky(rate=1.3 * row["upper_limit"], noise=8).row(tmp_path / "above")["kg_per_hour"] > 0
+    assert np.isnan(Sky(rate=0.3 * row["upper_limit"], noise=8).row(tmp_path / "below")["kg_per_hour"])
+
+
+def test_stripes_are_found_from_the_corners_alone_and_leave_the_rate_as_it_was(tmp_path):
+    sky = Sky(wind=(-1.0, 6.0), noise=1)
+    offsets = np.where(np.arange(44) % 5 == 2, 25.0, 0)
+    order = sky.random.permutation(60 * 44)
+    lon, lat = (each.reshape(-1, 4)[order][:, [2, 0, 3, 1]] for each in sky.corners)
+    value = np.broadcast_to(offsets, (60, 44)).ravel()[order]
+    overpass = Overpass.of(sky.site, lon, lat, value, value, value)
+    np.testing.assert_allclose(stripes(value, *swath_indices(overpass)), value, atol=1e-9)
+    striped = sky.row(tmp_path / "striped", value=sky.xch4 + offsets)
+    assert striped["kg_per_hour"] == pytest.approx(sky.row(tmp_path / "clean")["kg_per_hour"], rel=0.05)
+
+
+def test_each_flag_is_raised_by_its_cause(tmp_path):
+    sky = Sky()
+    covered = sky.row(tmp_path / "source", qa=np.where(np.hypot(sky.downwind, sky.aside) < 8000, 0, 100))
+    cut = sky.row(tmp_path / "cut", qa=np.where(sky.downwind > 25_000, 0, 100))
+    assert "cloud at source" in covered["flags"] and cut["flags"] == "cut plume"
+    assert (covered["kg_per_hour"], cut["kg_per_hour"]) == pytest.approx((RATE, RATE), rel=0.2)
+    albedo = {DETAIL + "surface_albedo_SWIR": (0.2 + 0.2 * sky.plume / sky.plume.max(), "1")}
+    assert sky.row(tmp_path / "albedo", more=albedo)["flags"] == "albedo pattern"
+    assert Sky(wind=(1.0, 1.0)).row(tmp_path / "calm")["flags"] == "calm wind"
+    few = sky.row(tmp_path / "few", qa=np.where(np.hypot(sky.downwind, sky.aside) < 15_000, 100, 0))
+    assert few["flags"] == "too few pixels" and np.isnan([few["kg_per_hour"], few["upper_limit"]]).all()
+
+
+def test_a_lifetime_puts_back_what_chemistry_has_removed(tmp_path):
+    sky = Sky(lifetime=3, rate=5000)
+    no2 = sky.plume / 0.0460055 + 2e-5 + sky.random.normal(0, 5e-6, sky.plume.shape)
+    more = {"nitrogendioxide_tropospheric_column": (no2, "mol m-2")}
+    file = sky.write(tmp_path, more, product="NO2___", without=["methane_mixing_ratio_bias_corrected"])
+    found = dpipe.plume(file, "product", sky.site, lifetime=3, nox_ratio=1.32)
+    assert found.kg_per_hour.item() == pytest.approx(1.32 * 5000, rel=0.12)
+    with pytest.warns(dpipe.DpipeWarning, match="Without `lifetime`"):
+        assert dpipe.plume(file, "product", sky.site).kg_per_hour.item() < 3500
+
+
+def test_era5_winds_and_a_table_of_the_same_pixels_give_the_same_rate(tmp_path):
+    sky = Sky()
+    expected, (lon, lat) = sky.row(tmp_path / "orbit")["kg_per_hour"], sky.site
+    winds = era5(lon=(9, 13), lat=(round(lat) - 2, round(lat) + 2), u100=3.0, v100=-2.0)
+    save(winds, tmp_path / "era5.nc")
+    corners = {
+        f"{name}_bounds_{n}": each[..., n].ravel() for name, each in zip(("lon", "lat"), sky.corners) for n in range(4)
+    }
+    table = pd.DataFrame(
+        {"time": "2021-06-01T12:30:00Z", "xch4": sky.xch4.ravel(), "dry_air_column": 12 * SUBCOLUMN} | corners
+    )
+    table.sample(frac=1, random_state=0).to_csv(tmp_path / "soundings.csv", index=False)
+    for orbits in (tmp_path / "orbit", tmp_path / "soundings.csv"):
+        found = dpipe.plume(orbits, tmp_path / "era5.nc", (lon, lat), out=tmp_path / "out")
+        assert found.kg_per_hour.item() == pytest.approx(expected, rel=1e-3)
+    assert not list(tmp_path.glob("out/**/scratch"))
+    with pytest.raises(dpipe.InputError, match="winds cover none"):
+        dpipe.plume(tmp_path / "orbit", save(era5("2020-01-01", u100=3.0, v100=1.0), tmp_path / "other.nc"), sky.site)
+
+
+def test_a_stations_distance_is_told_once_for_the_run_in_whole_km(tmp_path, command):
+    sky, (lon, lat) = Sky(), Sky().site
+    rows = []
+    for day, degrees_north in ((1, 0.5), (2, 1.0)):  # the station that reports on the second day is 111 km away
+        sky.write(tmp_path / "orbits", when=f"2021-06-0{day}T12:10")
+        rows += [(f"2021-06-0{day}T{hour:02}:00Z", lat + degrees_north, lon, 3.0, -2.0) for hour in range(8, 16)]
+    pd.DataFrame(rows, columns=["time", "lat", "lon", "u", "v"]).to_csv(tmp_path / "station.csv", index=False)
+    sources = ("--orbits", tmp_path / "orbits", "--winds", tmp_path / "station.csv")
+    ran = command("plume", *sources, f"--at={lon},{lat}", "--out", tmp_path / "out")
+    assert ran.err.count("km from a station") == 1 and "lies 111 km from a station" in ran.err
+    assert pd.read_csv(tmp_path / "out/plumes.csv").wind_speed.tolist() == pytest.approx([13**0.5] * 2)
+
+
+def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command, monkeypatch):
+    sky, reads, read = Sky(), [], OrbitFiles.read
+    sky.write(tmp_path / "orbits")
+    sky.write(tmp_path / "orbits", value=sky.xch4 + 50 * sky.plume / sky.plume.max(), processor="010302")  # superseded
+    Sky(rate=0).write(tmp_path / "orbits", when="2021-06-02T12:10")
+    (tmp_path / "orbits" / "broken.nc").write_bytes(b"\x89HDF")
+    monkeypatch.setattr(
+        OrbitFiles, "read", lambda self, granule, *rest: reads.append(granule) or read(self, granule, *rest)
+    )
+    lon, lat = sky.site
+    places = {
+        "=1+1": (lon, lat),
+        "../$x$": (lon + 0.35, lat - 0.2),
+        "007": (lon - 0.8, lat + 0.5),
+        "far": (lon + 40, lat),
+    }
+    pd.DataFrame([(name, *at) for name, at in places.items()], columns=["name", "lon", "lat"]).to_csv(
+        tmp_path / "s.csv"
+    )
+    words = (
+        "plume",
+        "--orbits",
+        tmp_path / "orbits",
+        "--winds",
+        "product",
+        "--sites",
+        tmp_path / "s.csv",
+        "--out",
+        tmp_path / "out",
+    )
+    ran = command(*words)
+    assert ran.status == 3 and "broken.nc" in ran.err and "No overpass saw 1 of the sites" in ran.err
+    assert len(reads) == 2
+    table = pd.read_csv(tmp_path / "out/plumes.csv", dtype={"site": str})
+    assert table.site.tolist() == ["'=1+1"] * 2 + ["../$x$"] * 2 + ["007"] * 2
+    assert table.time.tolist() == ["2021-06-01T12:30:00Z", "2021-06-02T12:10:00Z"] * 3
+    assert table.kg_per_hour.notna().tolist() == table.upper_limit.isna().tolist() == [True, False] * 2 + [False] * 2
+    assert table.kg_per_hour[0] == pytest.approx(RATE, rel=0.15)
+    assert table["flags"][[0, 2]].tolist() == ["shared", "starts upwind; shared"]
+    figures = sorted(tmp_path.rglob("*.png"))
+    assert figures == [tmp_path / "out" / name for name in table.figure.dropna()] and imread(figures[0]).shape[0] > 1000
+    assert command(*words, "--strict").status == 2 and len(list(tmp_path.rglob("*.png"))) == 2
+
+    assert command(*words, "--start", "2021-06-02", "--workers", 1).status == 3
+    assert len(pd.read_csv(tmp_path / "out/plumes.csv")) == 3 and not list(tmp_path.rglob("*.png"))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--at", "31.8,-103.5"], "off the globe.*Did you mean -103.5,31.8"),
+        (["--at", "nan,3"], "off the globe"),
+        (["--at", "Permian"], "two numbers"),
+        (["--at", "30,11"], "No good pixel lies within 50 km of longitude 30, latitude 11.*swapped"),
+        (["--at", "11,30", "--lifetime", 4], "short-lived"),
+        ([], "Give one place with --at"),
+    ],
+)
+def test_a_wrong_place_gets_a_clear_error(tmp_path, command, words, message):
+    file = s5p(tmp_path / "orbits")
+    ran = command("plume", "--orbits", file, "--winds", "product", "--out", tmp_path / "out", *words)
+    assert ran.status == 2 and pd.Series(ran.err).str.contains(message).item()
+
+
+def test_real_plumes_agree_with_the_published_rates(records):
+    ratio = plume_checks.published(records / "plumes").ratio
+    assert ratio.count() >= 17 / 19 * len(ratio) and 0.8 < ratio.median() < 1.25
+    assert ratio.between(0.5, 2).mean() >= 0.8
+
+
+def test_a_real_file_without_time_or_units_serves_no_cube_and_wrong_units_are_refused(records, tmp_path):
+    file, at = records / "plumes" / "source30.nc", (63.37, 40.22)
+    with pytest.raises(dpipe.InputError, match="lacks time"):
+        dpipe.ingest(tmp_path / "cube.zarr", file, "product", (62, 39, 65, 42))
+    scene = xr.load_dataset(file)
+    with pytest.raises(dpipe.InputError, match="units must be wrong"):
+        dpipe.plume(
+            save(scene.assign(surface_pressure=scene.surface_pressure / 100), tmp_path / "hpa.nc"), "product", at
+        )
+
+
+def test_real_pixels_give_few_false_detections_and_the_rate_of_an_added_plume(samples):
+    clean = plume_checks.added(samples / "blended", 400, (0,))
+    assert clean.kg_per_hour.notna().mean() < 0.05
+    added = plume_checks.added(samples / "blended", 50, (50,))
+    assert added.ratio.notna().mean() > 0.8 and added.ratio.median() == pytest.approx(1, abs=0.2)
