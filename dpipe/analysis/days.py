@@ -5,18 +5,20 @@ A window whose first term is NaN counts as having no fit. The three kinds differ
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from dpipe.analysis.cells import Cells, Strip, Terms, joined, named, names_in, wrapped
 from dpipe.analysis.domain import Domain
 from dpipe.analysis.options import AnalysisOptions
 
 CELLS_PER_FIT = 400_000  # of the grid, in the rows whose windows are fitted together
+BLENDING = "blending"  # the term, in mol m-2 s-1, that a method adds to its emission where windows overlap
 Result = TypeVar("Result")
 
 
@@ -139,6 +141,7 @@ class Days:
         self.strip = strip
         self.padded = strip.padded(band_days.halo)
         self.grid = band_days.domain.grid
+        self.windows = band_days.domain.windows
         self.options = band_days.domain.options
         self.count = len(band_days.days)
         self.observed = joined(wrapped(band_days.read(self.padded.rows), self.grid, band_days.halo))
@@ -146,18 +149,25 @@ class Days:
 
     def fitted(self, fit: Fit, cells: Cells) -> Terms:
         """A fit's terms at each of the cells."""
-        return self.band_days.domain.windows.blended(self.band_days.fitted(fit), cells)
+        return self.windows.blended(self.band_days.fitted(fit), cells)
+
+    def along(self, fit: Fit, cells: Cells, u: Any, v: Any, only: Sequence[str] = ()) -> Terms:
+        """(u, v)·∇ of a fit's terms, or of `only` some, at each of the cells. They change as the windows blend."""
+        fits = self.band_days.fitted(fit)
+        velocity = np.broadcast_arrays(u / self.grid.dx.take(cells["row"]), v / self.grid.dy)
+        return self.windows.blended(repack_fields(fits[list(only)]) if only else fits, cells, np.array(velocity))
 
     def square_totals(self, cells: Cells, value: Callable[[Cells], np.ndarray]) -> np.ndarray:
-        """For each of the strip's cells, the sum of a value over its whole 1° square on its day."""
+        """For each cell, the sum of a value over its whole 1° square on its day. Not for the halo's."""
         squares = self.band_days.domain.squares
         around = self.band_days.read(squares.whole(self.strip.rows))
         row = squares.row - squares.row[self.strip.rows.start]
         own, every = (
-            (row[table["row"]] * squares.width + squares.col[table["col"]]) * self.count + table["day"]
+            (row[table["row"]] * squares.width + squares.col.take(table["col"], mode="wrap")) * self.count
+            + table["day"]
             for table in (cells, around)
         )
-        return np.bincount(every, value(around))[own]
+        return np.bincount(every, value(around), 1).take(own, mode="clip")
 
     def dense(self, cells: Cells, values: np.ndarray) -> np.ndarray:
         """Values at some cells as (day, row, column) over the padded strip, with NaN elsewhere."""

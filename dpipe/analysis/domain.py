@@ -13,8 +13,9 @@ from dpipe.analysis.periods import Periods
 from dpipe.grid import Grid
 from dpipe.kernels.fits import blend, members
 
-LARGEST_SINGLE_FIT = 20.0  # degrees on a side
-NODE_SPACING = 5.0  # degrees: a window reaches to the next node on each side
+# Degrees on a side: a map has one window up to the first, and from the second on, its nodes are fixed to the globe.
+LARGEST_SINGLE_FIT, FULLY_WINDOWED = 20.0, 30.0
+NODE_SPACING = 6.0  # degrees, which makes a window as large as a middling single fit
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Windows:
 
     A window is centred on a node, and reaches to the next node on each side. So each cell lies in four, and takes a
     blend of their fits. A small grid has one window. For each row and column, `*_nodes` gives the two nodes that it
-    lies between, or -1, and `*_weights` their blending weights.
+    lies between, or -1, and `*_weights` their blending weights and the slope of the second.
     """
 
     row_nodes: np.ndarray  # (row, 2)
@@ -35,17 +36,25 @@ class Windows:
 
     @classmethod
     def of(cls, grid: Grid) -> "Windows":
-        """Nodes lie at multiples of their spacing, so that no result depends on chunks or on the cube's extent."""
-        single = grid.span <= LARGEST_SINGLE_FIT + 1e-9
-        (row_nodes, row_weights), (col_nodes, col_weights) = (_axis(each, single) for each in (grid.lat, grid.lon))
+        """A large map's nodes lie at multiples of their spacing, so that no result depends on its extent.
+
+        On the way there from one window, they close in from afar round the map's middle, so that no result jumps.
+        """
+        progress = np.clip(round((grid.span - LARGEST_SINGLE_FIT) / (FULLY_WINDOWED - LARGEST_SINGLE_FIT), 9), 0, 1)
+        row_nodes, row_weights = _axis(grid.lat, grid.dlat, progress)
+        col_nodes, col_weights = _axis(grid.lon, grid.dlon, progress)
         if grid.periodic:
             col_nodes %= round(360 / NODE_SPACING)
-        spacing = grid.ny if single else math.ceil(NODE_SPACING / grid.dlat)
+        spacing = min(math.ceil(NODE_SPACING / progress / grid.dlat), grid.ny) if progress else grid.ny
         return cls(row_nodes, row_weights, col_nodes, col_weights, grid.periodic, spacing)
 
     @property
     def shape(self) -> tuple[int, int]:
         return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
+
+    @property
+    def overlap(self) -> bool:
+        return self.shape != (1, 1)
 
     @property
     def periodic_width(self) -> int:
@@ -56,11 +65,14 @@ class Windows:
         rows = np.flatnonzero(np.isin(self.row_nodes, nodes).any(axis=1))
         return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
 
-    def blended(self, fits: np.ndarray, cells: Cells) -> Terms:
-        """A fit's terms at each cell, from its records on (day, node row, node column). NaN where no window has any."""
+    def blended(self, fits: np.ndarray, cells: Cells, velocity: np.ndarray | None = None) -> Terms:
+        """A fit's terms at each cell, from its records on (day, node row, node column). NaN where no window has any.
+
+        With a `velocity` in columns and rows a second, it is how fast they change along that.
+        """
         col = cells["col"] % len(self.col_nodes) if self.periodic else cells["col"]
         axes = self.row_nodes, self.row_weights, self.col_nodes, self.col_weights
-        return dict(zip(names_in(fits), blend(unnamed(fits), cells["day"], cells["row"], col, *axes)))
+        return dict(zip(names_in(fits), blend(unnamed(fits), cells["day"], cells["row"], col, *axes, velocity)))
 
     def members(self, cells: Cells, order: np.ndarray, days: int, nodes: range) -> tuple[np.ndarray, np.ndarray]:
         """The cells of each window on each day, in some rows of `nodes`, and where each one's run of them starts."""
@@ -77,12 +89,15 @@ class Windows:
         return [np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)]
 
 
-def _axis(centres: np.ndarray, single: bool) -> tuple[np.ndarray, np.ndarray]:
-    if single:
-        return np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0], (len(centres), 1))
-    below, fraction = np.divmod(centres / NODE_SPACING, 1)
+def _axis(centres: np.ndarray, step: float, progress: float) -> tuple[np.ndarray, np.ndarray]:
+    if not progress:
+        return np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0, 0.0], (len(centres), 1))
+    middle, spacing = centres.mean(), NODE_SPACING / progress
+    origin = middle + progress * (NODE_SPACING * round(middle / NODE_SPACING) - middle)
+    below, fraction = np.divmod(np.round((centres - origin) / spacing, 12), 1)
     upper = np.sin(np.pi / 2 * fraction) ** 2  # flat at each node, so the blend has no kink
-    return (below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper])
+    slope = np.pi / 2 * np.sin(np.pi * fraction) * step / spacing
+    return (below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper, slope])
 
 
 @dataclass(frozen=True)
@@ -114,6 +129,7 @@ class Domain:
     unbroken: tuple[range, ...]  # the record's runs of consecutive dates
     gas: str
     options: AnalysisOptions
+    idle: tuple[range, ...] = ()  # dates that are known to hold nothing, and that the jackknife's blocks pass over
 
     @cached_property
     def dates(self) -> np.ndarray:
@@ -122,7 +138,7 @@ class Domain:
 
     @cached_property
     def periods(self) -> Periods:
-        return Periods.of(self.dates, self.options.period)
+        return Periods.of(self.dates, self.options.period, self.idle)
 
     @cached_property
     def windows(self) -> Windows:

@@ -20,7 +20,7 @@ from dpipe.analysis.chunks import bands as cutting
 from dpipe.analysis.chunks import fits
 from dpipe.analysis.chunks.bands import OBJECTS, bands_of, boxed, chunk_ranges, over_bands, rechunked, sizes, strips_of
 from dpipe.analysis.chunks.sparse import Extent, Part, Sparse
-from dpipe.analysis.days import BandDays, Days, PeriodFit, Quantity, RunningFit, name_of
+from dpipe.analysis.days import BLENDING, BandDays, Days, PeriodFit, Quantity, RunningFit, name_of
 from dpipe.analysis.domain import Domain
 from dpipe.analysis.means import Replicated, StripMeans
 from dpipe.analysis.methods.background import enhancement, flux
@@ -78,8 +78,9 @@ class Analysis:
         summarised = self.summary.quantities if self.summary else ()
         terms: dict[Quantity, tuple[str, ...]] = dict.fromkeys((flux, *summarised), ())
         for method in self.methods:
-            for term in self.operator(method).inputs:
-                quantity = method.means[term]
+            inputs = self.operator(method).inputs
+            needed = [(method.means[term], term) for term in inputs + [BLENDING] * method.blends(self.domain)]
+            for quantity, term in needed + [(method.detail, term) for term in inputs if method.detail]:
                 terms[quantity] = tuple(dict.fromkeys((*terms.get(quantity, ()), term)))
         return terms
 

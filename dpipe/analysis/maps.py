@@ -19,7 +19,7 @@ INVENTORY = {"units": "kg m-2 s-1", "long_name": "the inventory's emission on th
 DIMS = ("time", "lat", "lon")
 SIGMA_COVERS = (
     "Sigma and its interval cover sampling and noise. Only a budget's total error adds the wind's, to which emissions "
-    "are proportional, and that of lasting patterns."
+    "are proportional, that of lasting patterns, and what a wide source hides."
 )
 
 

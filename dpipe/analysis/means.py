@@ -10,11 +10,11 @@ import numpy as np
 from dpipe.analysis.cells import Strip, named, names_in, unnamed, wrapped
 from dpipe.analysis.chunks.fits import feedback_on
 from dpipe.analysis.chunks.sparse import Sparse
-from dpipe.analysis.days import PeriodFit, Quantity, name_of
+from dpipe.analysis.days import BLENDING, PeriodFit, Quantity, name_of
 from dpipe.analysis.domain import Domain
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.periods import BLOCKS
-from dpipe.kernels.stencils import bridged, smoothed
+from dpipe.kernels.stencils import Bridge, binomial, smoothed
 from dpipe.kernels.sums import add_rows, jackknife, leave_one_out
 
 
@@ -70,6 +70,7 @@ class StripMeans:
         self.periods = domain.periods.of_days(sums.extent.days)
         self.shape = (len(self.periods), *self.padded.shape)
         self._added: dict[Quantity, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
+        self._bridges: dict[Quantity, tuple[Bridge, Bridge]] = {}
 
     def days(self, quantity: Quantity) -> np.ndarray:
         """On how many days each cell has a sample of a quantity."""
@@ -88,35 +89,50 @@ class StripMeans:
         variance = spread / np.where(totals["count"] > 1, totals["weight"] * (totals["count"] - 1), np.nan)
         return Replicated(value.reshape(self.shape), replicates.reshape(-1, *self.shape), variance.reshape(self.shape))
 
-    def emission(self, method: Method, *, sharp: bool = False) -> Replicated:
-        """A method's map in kg m-2 s-1. If `sharp`, one that bridges holes smooths nothing else."""
+    def emission(self, method: Method) -> Replicated:
+        """A method's map in kg m-2 s-1."""
+        kg_per_mole = self.domain.options.kg_per_mole(self.domain.gas)
         operator = method.operator(self.domain.options, self.grid)
-        operator = replace(operator, weights=operator.weights * self.domain.options.kg_per_mole(self.domain.gas))
-        fields = {term: self._field(method, term, sharp) for term in operator.inputs}
+        operator = replace(operator, weights=operator.weights * kg_per_mole)
+        fields = {term: self._field(method, term) for term in operator.inputs}
+        value = operator(**{term: field.value for term, field in fields.items()})
+        replicates = operator(**{term: field.replicates for term, field in fields.items()})
+        if method.blends(self.domain):  # a stencil gives a value in a cell that was not itself seen
+            blending = self._field(method, BLENDING).filled()
+            for emission, added in ((value, blending.value), (replicates, blending.replicates)):
+                np.add(emission, kg_per_mole * added, out=emission, where=np.isfinite(blending.value))
         variances = {term: field.variance for term, field in fields.items() if field.variance is not None}
-        return Replicated(
-            operator(**{term: field.value for term, field in fields.items()}),
-            operator(**{term: field.replicates for term, field in fields.items()}),
-            operator.variance(**variances) if variances else None,
-        )
+        return Replicated(value, replicates, operator.variance(**variances) if variances else None)
 
     def trimmed(self, array: np.ndarray) -> np.ndarray:
         """Without the halo."""
         return array[..., self.halo : array.shape[-2] - self.halo, self.halo : array.shape[-1] - self.halo]
 
-    def _field(self, method: Method, term: str, sharp: bool) -> Replicated:
+    def _field(self, method: Method, term: str) -> Replicated:
         """One of the means that a method's operator takes, with its fits' feedback, and bridged if it bridges."""
         mean = self.replicated(method.means[term], term)
         for fit in (fit for fit in method.fits if isinstance(fit, PeriodFit)):
             mean.replicates[...] += feedback_on(self.padded, term, self.fits[name_of(fit)], self.domain, self.periods)
-        if not method.bridges:
+        if not method.detail:
             return mean
-        totals, by_block = self._sums_of(method.means[term])
-        of_block = (by_block["weight"] * self._has_enough(totals)).reshape(-1, *self.shape)
-        weight = of_block.sum(axis=0)
-        pairs = ((weight, mean.value), (weight - of_block, mean.replicates))
-        smooth = [(own, bridged(weight > 0, weights, own)) for weights, own in pairs]
-        return Replicated(*(np.where(np.isnan(own), filled, own) if sharp else filled for own, filled in smooth))
+        of_value, of_replicates = self._bridges_of(method.means[term])
+        smooth = Replicated(of_value(mean.value), of_replicates(mean.replicates))
+        if term != BLENDING:  # A cell that was seen less than its neighbours gets less of its detail, and a hole none.
+            detail = self.replicated(method.detail, term)
+            seen = self._sums_of(method.detail)[0]["weight"].reshape(self.shape)
+            share = np.minimum(seen / np.maximum(binomial(seen), 1e-300), 1)
+            for field, own in ((smooth.value, detail.value), (smooth.replicates, detail.replicates)):
+                np.add(field, np.multiply(own, share, out=own), out=field, where=~np.isnan(own))
+        return smooth
+
+    def _bridges_of(self, quantity: Quantity) -> tuple[Bridge, Bridge]:
+        """For the whole period's means, and for their replicates."""
+        if quantity not in self._bridges:
+            totals, by_block = self._sums_of(quantity)
+            of_block = (by_block["weight"] * self._has_enough(totals)).reshape(-1, *self.shape)
+            weight = of_block.sum(axis=0)
+            self._bridges[quantity] = Bridge(weight > 0, weight), Bridge(weight > 0, weight - of_block)
+        return self._bridges[quantity]
 
     def _has_enough(self, totals: np.ndarray) -> np.ndarray:
         return totals["count"] >= self.domain.options.min_days

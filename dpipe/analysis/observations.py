@@ -4,6 +4,7 @@ A cube's own arrays are read straight into tables of them. Any others are cut do
 """
 
 import itertools
+import json
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -30,6 +31,7 @@ from dpipe.sources.units import factor
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 # Read only by the analyses that use them.
 EXTRAS = ("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed")
+CHANGED_WINDS = "The cube's `u` or `v` has been changed and its `earlier_speed` has not, so that is left out."
 _AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
 _UNITS = {
     "xch4": "ppb",
@@ -82,7 +84,20 @@ class Observations:
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
         grid = Grid.from_centres(cube.lat.values, cube.lon.values)
-        return cls(grid, days, arrays, gas, cube.attrs, DirectAccess.behind(arrays))
+        attrs, stored = cube.attrs, DirectAccess.behind(arrays)
+        is_own = {
+            name: bool(stored or box_behind(arrays[name])) for name in arrays.keys() & {"u", "v", "earlier_speed"}
+        }
+        if is_own.get("earlier_speed") and not all(is_own.values()):
+            del arrays["earlier_speed"]
+            attrs = attrs | {"caveats": f"{attrs.get('caveats', '')}\n{CHANGED_WINDS}".strip()}
+        return cls(grid, days, arrays, gas, attrs, stored)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that its cube was made with. Any other Dataset may give its `wind_height` as an attribute."""
+        stated = {"wind_height": self.attrs["wind_height"]} if "wind_height" in self.attrs else {}
+        return dict(json.loads(self.attrs.get("dpipe_settings", "{}"))) | stated
 
     def domain(self, options: AnalysisOptions) -> Domain:
         runs = np.split(self.days, np.flatnonzero(np.diff(self.days) > 1) + 1)

@@ -10,6 +10,7 @@ from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.kernels.stencils import STENCILS, Stencil
 
 QUANTILES = {"low": 0.25, "all": None}  # through which each background is fitted
+MIRROR = 0.0887  # the quantile of normal noise that lies twice as far below its mean as the 0.25 does
 BACKGROUNDS = (*QUANTILES, "none")
 
 
@@ -28,6 +29,7 @@ class AnalysisOptions:
     lifetime: float | None = None  # hours
     nox_ratio: float | None = None
     wind_error: float = 0.2  # the wind's standard error, as a share of its speed
+    lifetime_error: float = 0.5  # the lifetime's, likewise
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "period", choose("period", self.period, PERIODS))
@@ -40,8 +42,9 @@ class AnalysisOptions:
             value = getattr(self, name)
             if value is not None and not least <= value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be {least} or more, not {value}.")
-        if not 0 <= self.wind_error <= 1:
-            raise InputError(f"--wind-error runs from 0 to 1, not {self.wind_error:g}. For 25%, give 0.25.")
+        for name, share in (("wind", self.wind_error), ("lifetime", self.lifetime_error)):
+            if not 0 <= share <= 1:
+                raise InputError(f"--{name}-error runs from 0 to 1, not {share:g}. For 25%, give 0.25.")
 
     @property
     def days(self) -> DateRange:
@@ -50,6 +53,16 @@ class AnalysisOptions:
     @property
     def stencil(self) -> Stencil:
         return STENCILS[self.order]
+
+    @property
+    def quantiles(self) -> tuple[float, float] | None:
+        """The background lies as far above the first as the second lies below it. None for a mean.
+
+        A low quantile of noise lies below the true background. A divergence hardly minds, but a lifetime would turn
+        that into emission everywhere, so then the lower tail tells how far below it is.
+        """
+        low = QUANTILES[self.background]
+        return None if low is None else (low, MIRROR if self.lifetime else low)
 
     @property
     def decay(self) -> float:

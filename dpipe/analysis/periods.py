@@ -1,5 +1,7 @@
 """Calendar periods, each cut into the time blocks that the jackknife leaves out in turn."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,24 +18,24 @@ class Periods:
     labels: list[str]
     starts: np.ndarray  # each period's first day
     ends: np.ndarray  # the day after its last
-    firsts: np.ndarray  # its first day within the record
-    lengths: np.ndarray  # its days that lie within the record
+    calendar: np.ndarray  # the days from the record's first to its last, but for the idle ones
+    lengths: np.ndarray  # each period's share of those, and at least one
     block: np.ndarray  # for each day of the record: period × BLOCKS + block
 
     @classmethod
-    def of(cls, days: np.ndarray, period: str) -> "Periods":
-        """The periods of some ascending days. December belongs to the next year's DJF."""
+    def of(cls, days: np.ndarray, period: str, idle: Sequence[range] = ()) -> "Periods":
+        """The periods of some ascending days. December belongs to the next year's DJF. `idle` days fill no block."""
         if period == "all":
             starts, ends = days[:1], days[-1:] + 1
         else:
             length, shift = {"year": (12, 0), "season": (3, 1), "month": (1, 0)}[period]
             first_months = np.unique((months(days) + shift) // length) * length - shift
             starts, ends = (_first_day(first_months + step) for step in (0, length))
-        first = np.maximum(starts, days[0])
-        lengths = np.minimum(ends, days[-1] + 1) - first
-        number = np.searchsorted(ends, days, side="right")
-        block = (days - first[number]) * BLOCKS // lengths[number]
-        return cls(labels_of(starts, period), starts, ends, first, lengths, number * BLOCKS + block)
+        calendar = np.setdiff1d(np.arange(days[0], days[-1] + 1), [day for stretch in idle for day in stretch])
+        first, end, place = (np.searchsorted(calendar, dates) for dates in (starts, ends, days))
+        lengths, number = np.maximum(end - first, 1), np.searchsorted(ends, days, side="right")
+        block = np.minimum((place - first[number]) * BLOCKS // lengths[number], BLOCKS - 1)
+        return cls(labels_of(starts, period), starts, ends, calendar, lengths, number * BLOCKS + block)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -53,8 +55,21 @@ class Periods:
 
     def seasons(self, period: int) -> np.ndarray:
         """How many of a period's days, within the record, lie in each season."""
-        first = self.firsts[period]
-        return np.bincount(seasons(np.arange(first, first + self.lengths[period])), minlength=len(SEASONS))
+        within = slice(*np.searchsorted(self.calendar, (self.starts[period], self.ends[period])))
+        return np.bincount(seasons(self.calendar[within]), minlength=len(SEASONS))
+
+
+def idle_stretches(days: np.ndarray, observed: np.ndarray, used: np.ndarray) -> tuple[range, ...]:
+    """The runs of dates with nothing of use that last a year, or half of the record, and would leave blocks empty.
+
+    `observed` and `used` tell which of the `days` were. A stray that was only observed does not break a run.
+    """
+    if not used.any():
+        return ()
+    is_near = np.isin(days[observed], days[used, None] + np.arange(-30, 31))
+    ends = np.concatenate([days[:1] - 1, days[observed][is_near], days[-1:] + 1]).tolist()
+    gaps = (range(last + 1, first) for last, first in itertools.pairwise(ends))
+    return tuple(gap for gap in gaps if len(gap) >= min(365, max(np.ptp(days) / 2, BLOCKS)))
 
 
 def seasons(days: np.ndarray) -> np.ndarray:

@@ -42,9 +42,10 @@ PARAMETERS = {
     "lifetime": ("float, optional", "The chemical lifetime in hours, for NO2."),
     "nox_ratio": ("float, optional", "NOx ÷ NO2, such as 1.32, for rates of NOx."),
     "wind_error": ("float", "The wind's standard error as a share of its speed, for a budget's total error."),
+    "lifetime_error": ("float", "The lifetime's standard error as a share of it, for a budget's total error."),
     "zones": (
-        "path or GeoDataFrame, optional",
-        "An outline file or a GeoDataFrame. Each feature gets rows of its own.",
+        "path, GeoDataFrame or list of them, optional",
+        'Outline files, GeoDataFrames, or "basins" for the built-in ones. Each feature gets rows of its own.',
     ),
     "zone_field": ("str, optional", "The field that names the zones. By default, the one that best tells them apart."),
     "sites": (

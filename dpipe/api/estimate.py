@@ -120,7 +120,7 @@ def estimate(
     method: str | Iterable[str] = "e2",
     period: str = "all",
     *,
-    zones: Features | None = None,
+    zones: Features | list[Features] | None = None,
     zone_field: str | None = None,
     sites: Features | None = None,
     inventory: Place | None = None,
@@ -135,6 +135,7 @@ def estimate(
     lifetime: float | None = None,
     nox_ratio: float | None = None,
     wind_error: float = 0.2,
+    lifetime_error: float = 0.5,
     out: Place | None = None,
     format: str | Iterable[str] = (),
     storage_options: Mapping[str, Any] | None = None,
@@ -177,7 +178,7 @@ def budget(
     method: str | Iterable[str] = "e2",
     period: str = "all",
     *,
-    zones: Features | None = None,
+    zones: Features | list[Features] | None = None,
     inventory: Place | None = None,
     zone_field: str | None = None,
     inventory_units: str | None = None,
@@ -191,6 +192,7 @@ def budget(
     lifetime: float | None = None,
     nox_ratio: float | None = None,
     wind_error: float = 0.2,
+    lifetime_error: float = 0.5,
 ) -> pd.DataFrame:
     """The total emission of each region and zone, for each period and method, from one pass over the cube.
 

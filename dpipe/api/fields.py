@@ -11,7 +11,7 @@ from dpipe.analysis.chunks.bands import across_halos
 from dpipe.analysis.graph import Analysis, daily_enhancement
 from dpipe.analysis.maps import DIMS
 from dpipe.analysis.methods import parse_methods
-from dpipe.analysis.observations import Observations, with_standard_axes
+from dpipe.analysis.observations import CHANGED_WINDS, Observations, with_standard_axes
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.api import passed_on, public
 from dpipe.dates import DateLike
@@ -22,6 +22,11 @@ from dpipe.kernels.stencils import Stencil, net_outflow
 from dpipe.regions.region import RegionLike, parse_region
 from dpipe.results.checks import NO_BACKGROUND, of_corrections
 from dpipe.sources.physical import is_amount
+
+FLUX_OF_WINDOWS = (
+    "The map is over 20° wide, so its background is a blend of windows, which takes up wide sources. The divergence of "
+    "this flux misses them, and `dpipe.emissions` does not."
+)
 
 
 @public
@@ -65,6 +70,8 @@ def emissions(
     is_raw = observations.stored and "xch4" in cube and is_amount(observations.attrs.get("source", ""))
     if options.background == "none" and is_raw and any(one.needs_background for one in methods):
         warn(NO_BACKGROUND)
+    if CHANGED_WINDS in observations.attrs.get("caveats", ""):
+        warn(CHANGED_WINDS)
     for one in methods:
         held = {f"has_{variable}": variable in observations.arrays for variable, *_ in one.corrections}
         for _, words in of_corrections(held, observations.gas, one):
@@ -99,6 +106,8 @@ def enhancement(cube: xr.Dataset, region: RegionLike | None = None, *, backgroun
 def flux(cube: xr.Dataset, region: RegionLike | None = None, *, background: str = "low") -> xr.Dataset:
     """Each day's flux, which is the enhancement × the wind, lazily.
 
+    On a map over 20° wide, its divergence misses wide sources, which `emissions` finds.
+
     Returns
     -------
     xarray.Dataset
@@ -112,6 +121,9 @@ def flux(cube: xr.Dataset, region: RegionLike | None = None, *, background: str 
     """
     above = enhancement(cube, region, background=background)
     observations = _around(cube, region)
+    options = AnalysisOptions(background=background)
+    if options.background != "none" and observations.domain(options).windows.overlap:
+        warn(FLUX_OF_WINDOWS)
     parts = {"flux_x": ("u", "eastward"), "flux_y": ("v", "northward")}
     mass = above.data * MOLAR_MASS[observations.gas]
     variables = {

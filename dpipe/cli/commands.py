@@ -3,6 +3,7 @@
 from cyclopts import App, Parameter
 
 from dpipe.cli.flags import (
+    TYPICAL_SEED,
     DateFlags,
     EstimateFlags,
     IngestFlags,
@@ -25,7 +26,7 @@ _SOURCES, _PLUME, _STUDY = SourceFlags(), PlumeFlags(), StudyFlags()
 
 
 @app.command(sort_key=0)
-def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, run_flags: RunFlags = _RUN) -> int:
+def demo(*, out: str = "dpipe-demo", seed: int = TYPICAL_SEED, days: int = 365, run_flags: RunFlags = _RUN) -> int:
     """Simulate a year over a basin of known emission, and estimate it from the files.
 
     Parameters
@@ -33,7 +34,7 @@ def demo(*, out: str = "dpipe-demo", seed: int = 0, days: int = 365, run_flags: 
     out
         Folder for the simulated files and the results.
     seed
-        Chooses the weather, the terrain and the noise.
+        Chooses the weather, the terrain and the noise. The default has the median error of the first 20.
     days
         Length of the simulation.
     """
@@ -237,6 +238,8 @@ def study(name: str, /, *, out: str, flags: StudyFlags = _STUDY, run_flags: RunF
     validation: each method's bias and scatter, over simulated years.
 
     recovery: how well each method finds a known emission that is added to your own cube.
+
+    transport: how much of a source each method finds, by its width and the wind's height, in three dimensions.
 
     Parameters
     ----------

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from dpipe import engine, plot_map
 from dpipe.cli.cluster import computing
-from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags
+from dpipe.cli.flags import TYPICAL_SEED, DateFlags, EstimateFlags, IngestFlags, RunFlags
 from dpipe.cli.pipeline import Pipeline
 from dpipe.cli.terminal import show, show_table
 from dpipe.cube.store import CubeStore
@@ -47,7 +47,9 @@ def run_demo(out: str, seed: int, days: int, run_flags: RunFlags) -> int:
     ]
     show(f"\nA simulated basin, with {results.budget.daily_coverage[0]:.0%} of it seen on an average day:")
     show_table(["", "Tg/yr", "95% from", "to", "of truth"], [["truth", scene.emission, "", "", ""], *rows])
-    show("This is one draw of the weather, in which an interval may miss. Another --seed gives another.")
+    if (seed, days) == (TYPICAL_SEED, Scene.days):
+        show("This is a typical year: of the seeds 0 to 19, it has the median size of robust's error.")
+    show("It is one draw of the weather, in which an interval may miss. Another --seed gives another.")
     show(f"\nThe map is {root / 'map.png'}, and the report is {root / 'report.html'}")
     return status
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+TYPICAL_SEED = 17  # of the demo, as `python -m scripts.typical_year` picks it
 Several = Annotated[list[str], Parameter(consume_multiple=True, show_default=False)]
 Regions = Annotated[list[str], Parameter(allow_leading_hyphen=True, show_default=False)]
 
@@ -75,8 +76,8 @@ class PlumeFlags:
 @Parameter(name="*", group="Estimate")
 @dataclass(frozen=True)
 class EstimateFlags:
-    zones: str | None = None
-    """An outline file, or FILE:LAYER. Each of its features gets a row of its own."""
+    zones: Regions = field(default_factory=list)
+    """An outline file, FILE:LAYER, or basins for the built-in ones. Each feature gets a row. May be repeated."""
     zone_field: str | None = None
     """The field that names the zones. By default, the one that best tells them apart."""
     sites: str | None = None
@@ -101,6 +102,8 @@ class EstimateFlags:
     """NOx ÷ NO2, such as 1.32."""
     wind_error: float | None = None
     """The wind's standard error as a share of its speed, for the total error. 0.2 by default."""
+    lifetime_error: float | None = None
+    """The lifetime's standard error as a share of it, for the total error. 0.5 by default."""
     inventory: str | None = None
     """A gridded inventory in NetCDF to compare with each budget: FILE, or FILE:A,B or FILE:PATTERN to sum sectors."""
     inventory_units: str | None = None
@@ -115,19 +118,23 @@ class StudyFlags:
     cube: str | None = None
     """For basin and recovery, the cube."""
     region: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
-    """For basin and recovery, the region."""
+    """For basin, recovery and transport, the region."""
     zones: str | None = None
-    """For basin, an outline file of sub-regions."""
+    """For basin and transport, an outline file of sub-regions."""
     background: str | None = None
     """For basin, low (the default), all (the paper's) or none."""
     scenes: int | None = None
-    """For validation, scenes in each ensemble. 80 by default. For recovery, weathers: 40."""
+    """For validation, scenes in each ensemble. 80 by default. For recovery 40, and for transport 3."""
     scenario: Several = field(default_factory=list)
     """For validation, run only these."""
     emission: float | None = None
     """For recovery, the Tg/yr to add. 3 by default."""
     weather: str | None = None
     """For recovery, whose wind statistics to copy: cube (the default) or simulator."""
+    inventory: str | None = None
+    """For transport, the emission in place of even squares: a gridded inventory, as estimate takes it."""
+    inventory_units: str | None = None
+    """Its units, where the file has none or wrong ones."""
 
 
 @Parameter(name="*", group="Dates")

@@ -117,14 +117,17 @@ def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int
 def _show_estimate(results: "Tables", out: Location) -> None:
     """Print the budget, any steps, and where the results are."""
     from dpipe.analysis.maps import SIGMA_COVERS
+    from dpipe.kernels.changes import BIN, FEWEST_BINS
 
-    table = results.budget.drop(columns=["sigma_propagated", "low_total", "high_total"])
+    table = results.budget.drop(columns=["sigma_propagated", "sigma_total", "daily_coverage"])
     if (table.zone == "").all():
         table = table.drop(columns="zone")
     show_table(list(table), table.head(MOST_ROWS).values.tolist())
     if len(table) > MOST_ROWS:
         show(f"and {plural(len(table) - MOST_ROWS, 'more row')} in budget.csv")
     say(SIGMA_COVERS)
+    if results.trends["mean"].isna().all():
+        say(f"No trends: they need data in each of {FEWEST_BINS} runs of {BIN} days.")
     for step in results.trends[results.trends.step_date != ""].head(MOST_STEPS).itertuples():
         what = f"hotspot at {step.lon:g},{step.lat:g}" if step.kind == "hotspot" else step.zone or step.region
         before, after = (f"{float(f'{rate:.3g}'):,g}" for rate in (step.before, step.after))

@@ -17,8 +17,9 @@ FLAGS = {
     "basin": {"cube", "region", "zones", "background"},
     "validation": {"scenes", "scenario"},
     "recovery": {"cube", "region", "scenes", "emission", "weather"},
+    "transport": {"scenes", "inventory", "inventory_units", "region", "zones"},
 }
-CORE_SECONDS = {"gaps": 60, "validation": 1500, "recovery": 60}
+CORE_SECONDS = {"gaps": 60, "validation": 1500, "recovery": 60, "transport": 600}
 LABELS = {"basin": "", "recovery": ", in Tg/yr (the cube under simulated weather)"}
 
 
@@ -26,7 +27,9 @@ def run_study(name: str, out: str, flags: dict[str, Any], run_flags: RunFlags) -
     """Check a study's flags, run it, print its table, and return the exit status."""
     name = choose("study", name, (*PAPER, "all", *FLAGS))
     if foreign := flags.keys() - FLAGS.get(name, set()):
-        raise InputError(f"The study '{name}' takes no {listing(f'--{flag}' for flag in sorted(foreign))}.")
+        raise InputError(
+            f"The study '{name}' takes no {listing(sorted('--' + flag.replace('_', '-') for flag in foreign))}."
+        )
     if flags.get("scenes", 2) < 2:
         raise InputError("--scenes must be 2 or more.")
     if "cube" in FLAGS.get(name, ()):

@@ -47,6 +47,7 @@ class InputSettings:
     simulated: bool = False  # as the first file said of itself
     reader: str = "netcdf"  # the kind of orbit file
     earlier_speed: bool = False  # whether the winds are also read through the day before each overpass
+    keeps_depth: bool = False  # whether `pbl` winds before an overpass are means over its boundary layer's depth
     needs_time: bool = True  # always so for a cube, which therefore does not store it
 
     @classmethod
@@ -54,7 +55,8 @@ class InputSettings:
         return msgspec.json.decode(text, type=cls)
 
     def to_json(self) -> str:
-        return json.dumps({name: value for name, value in asdict(self).items() if name != "needs_time"})
+        unsaid = ["needs_time"] + ["keeps_depth"] * (self.wind_height != "pbl")
+        return json.dumps({name: value for name, value in asdict(self).items() if name not in unsaid})
 
     @property
     def grid(self) -> Grid:
@@ -95,7 +97,8 @@ class InputSettings:
         """Which wind it stores, or None if that is the orbit files' own."""
         if self.wind_height == PRODUCT_WINDS:
             return None
-        return WindRecipe(self.wind_height, self.wind_hours, self.pressure == "era5", self.earlier_speed)
+        keeps_depth = self.keeps_depth and self.earlier_speed and self.wind_height == "pbl"
+        return WindRecipe(self.wind_height, self.wind_hours, self.pressure == "era5", self.earlier_speed, keeps_depth)
 
     @property
     def caveats(self) -> list[str]:

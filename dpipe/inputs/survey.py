@@ -293,6 +293,7 @@ def _settings_from(reader: OrbitReader, request: InputRequest, wind_height: str,
         simulated=simulated,
         reader=reader.name,
         earlier_speed=wind_height != PRODUCT_WINDS and not request.wind_hours,
+        keeps_depth=True,
         needs_time=request.needs_time,
     )
     reader.check(file, settings.selection)

@@ -1,7 +1,7 @@
 """Daily fits in overlapping windows: the background line, the bias from terrain and albedo, and the air that flows in.
 
 Each cell lies between two nodes in latitude and two in longitude, and so in the windows of four nodes. An axis
-is described by `nodes` (cell, 2), where -1 is no node, and `weights` (cell, 2), which fall to zero at a window's edge.
+is described by `nodes` (cell, 2), where -1 is no node, and their `weights`, which fall to zero at a window's edge.
 
 A fit takes `cells` and `starts` as `members` gives them: window n holds the cells numbered
 `cells[starts[n] : starts[n + 1]]`.
@@ -78,14 +78,16 @@ def upwind_half(
 
 @kernel
 def blend(
-    fits: np.ndarray, day: np.ndarray, row: np.ndarray, col: np.ndarray,
-    row_nodes: np.ndarray, row_weights: np.ndarray, col_nodes: np.ndarray, col_weights: np.ndarray,
+    fits: np.ndarray, day: np.ndarray, row: np.ndarray, col: np.ndarray, row_nodes: np.ndarray, row_weights: np.ndarray,
+    col_nodes: np.ndarray, col_weights: np.ndarray, velocity: np.ndarray | None,
 ) -> np.ndarray:  # fmt: skip
     """Each cell's coefficients: Σ w_row w_col fit ÷ Σ w_row w_col, over its four windows that have a fit.
 
     fits : (day, node row, node column, term) in any units. One whose first term is NaN does not count.
     day, row, col : (cell) where each lies.
-    row_nodes, row_weights, col_nodes, col_weights : (row or column, 2) each axis's two nodes, and their weights.
+    row_nodes, col_nodes : (row or column, 2) each axis's two nodes.
+    row_weights, col_weights : (row or column, 3) their weights, and how the second's grows from one cell to the next.
+    velocity : (2, cell) in columns and rows a second. If given, the result is how fast the blend changes along it.
 
     Returns (term, cell).
     """
@@ -96,27 +98,37 @@ def blend(
         d, y, x = np.uint32(day[n]), np.uint32(row[n]), np.uint32(col[n])
         j0, j1, i0, i1 = row_nodes[y, 0], max(row_nodes[y, 1], 0), col_nodes[x, 0], max(col_nodes[x, 1], 0)
         a, b, c, e = (d * ny + j0) * nx + i0, (d * ny + j0) * nx + i1, (d * ny + j1) * nx + i0, (d * ny + j1) * nx + i1
-        wa = row_weights[y, 0] * col_weights[x, 0] * counts.flat[np.uint64(a)]
-        wb = row_weights[y, 0] * col_weights[x, 1] * counts.flat[np.uint64(b)]
-        wc = row_weights[y, 1] * col_weights[x, 0] * counts.flat[np.uint64(c)]
-        we = row_weights[y, 1] * col_weights[x, 1] * counts.flat[np.uint64(e)]
+        has_a, has_b = counts.flat[np.uint64(a)], counts.flat[np.uint64(b)]
+        has_c, has_e = counts.flat[np.uint64(c)], counts.flat[np.uint64(e)]
+        south, north, west, east = row_weights[y, 0], row_weights[y, 1], col_weights[x, 0], col_weights[x, 1]
+        wa, wb, wc, we = south * west * has_a, south * east * has_b, north * west * has_c, north * east * has_e
         scale = 1 / (wa + wb + wc + we)
+        if velocity is not None:
+            across, up = velocity[0, n] * col_weights[x, 2], velocity[1, n] * row_weights[y, 2]
+            da, db = -(across * south + up * west) * has_a, (across * south - up * east) * has_b
+            dc, de = (up * west - across * north) * has_c, (across * north + up * east) * has_e
+            growth = (da + db + dc + de) * scale
+            wa, wb, wc, we = da - growth * wa, db - growth * wb, dc - growth * wc, de - growth * we
         for term in range(terms):
-            south = wa * flat[np.uint64(a * terms + term)] + wb * flat[np.uint64(b * terms + term)]
-            north = wc * flat[np.uint64(c * terms + term)] + we * flat[np.uint64(e * terms + term)]
-            out[term, n] = (south + north) * scale
+            below = wa * flat[np.uint64(a * terms + term)] + wb * flat[np.uint64(b * terms + term)]
+            above = wc * flat[np.uint64(c * terms + term)] + we * flat[np.uint64(e * terms + term)]
+            out[term, n] = (below + above) * scale
     return out
 
 
 @kernel
 def background_lines(
-    ratios: np.ndarray, pressure: np.ndarray, cells: np.ndarray, starts: np.ndarray, quantile: float | None
+    ratios: np.ndarray,
+    pressure: np.ndarray,
+    cells: np.ndarray,
+    starts: np.ndarray,
+    quantiles: tuple[float, float] | None,
 ) -> np.ndarray:
     """Least squares for column = c0 + c1 × pressure, through every cell, or through a quantile of each pressure bin.
 
     ratios : (cell) column ÷ pressure, in mol m-2 Pa-1.
     pressure : (cell) dry surface pressure in Pa. Each window lists its cells in its order.
-    quantile : from 0 to 1, or None for every cell.
+    quantiles : from 0 to 1, or None for every cell. The first is raised by as much as the second lies below it.
 
     Returns (window, 2): c0 in mol m-2 and c1 in mol m-2 Pa-1. Where pressure hardly varies, c0 is zero.
     """
@@ -134,7 +146,7 @@ def background_lines(
             p[n], ratio[n] = pressure[cell], ratios[cell]
             total, squares = total + (p[n] - lowest), squares + (p[n] - lowest) ** 2
             running[n + 1] = total
-        if quantile is None:
+        if quantiles is None:
             lines[window, 0], lines[window, 1] = _line(p, ratio, weights, count)
             continue
         is_flat = squares / count - (total / count) ** 2 < FLAT_PRESSURE**2
@@ -146,7 +158,9 @@ def background_lines(
                 end += 1
             if end > start:
                 bin_p[used], bin_cells[used] = lowest + (running[end] - running[start]) / (end - start), end - start
-                bin_ratio[used] = _quantile(ratio, start, end, quantile)
+                bin_ratio[used] = _quantile(ratio, start, end, quantiles[0])
+                if quantiles[1] < quantiles[0]:
+                    bin_ratio[used] = 2 * bin_ratio[used] - _quantile(ratio, start, end, quantiles[1])
                 start, used = end, used + 1
         lines[window, 0], lines[window, 1] = _line(bin_p, bin_ratio, bin_cells, used)
     return lines

@@ -15,12 +15,12 @@ MARGIN = 100_000.0  # m beyond the grid at which a puff is dropped. To drop it b
 @kernel
 def carry(
     sources: np.ndarray, strength: np.ndarray, flow: np.ndarray, centre: tuple[float, float], moments: np.ndarray,
-    lon_edges: np.ndarray, lat_edges: np.ndarray, metres_per_degree: float,
+    lon_edges: np.ndarray, lat_edges: np.ndarray, metres_per_degree: float, decay: float,
 ) -> np.ndarray:  # fmt: skip
     """The kg in each cell, as (moment, row, column), after each of the ascending numbers of steps in `moments`.
 
     `sources` are rows of (lon, lat, kg s-1, radius in m). For each step, `strength` multiplies their rates, and `flow`
-    holds u and v at the `centre` in m s-1, then the divergence and the vorticity in s-1.
+    holds u and v at the `centre` in m s-1, then the divergence and the vorticity in s-1. `decay` is in s-1.
     """
     mass = np.zeros((len(moments), len(lat_edges) - 1, len(lon_edges) - 1))
     puffs = np.empty((4, len(flow) * len(sources)))
@@ -28,6 +28,7 @@ def carry(
     cosine, sine = math.cos(centre[1] * RADIAN), math.sin(centre[1] * RADIAN)
     tall = MARGIN / metres_per_degree
     wide = tall / max(cosine, 0.05)
+    surviving, newly_surviving = math.exp(-decay * STEP), math.exp(-decay * STEP / 2)
     count = moment = 0
     for step in range(len(flow)):
         older = count
@@ -43,6 +44,7 @@ def carry(
             narrowing = max(cosine * (1 - away * away / 2) - sine * away * (1 - away * away / 6), 0.05)
             lon[n] += (u + 0.5 * (spreading * x - turning * y)) * seconds / (metres_per_degree * narrowing)
             lat[n] += (v + 0.5 * (spreading * y + turning * x)) * seconds / metres_per_degree
+            kg[n] *= surviving if n < older else newly_surviving
             variance[n] += (2 * DIFFUSIVITY + spreading * variance[n]) * seconds
         while moment < len(moments) and moments[moment] == step + 1:
             _deposit(mass[moment], puffs[:, :count], lon_edges, lat_edges, metres_per_degree)

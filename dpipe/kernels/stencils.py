@@ -93,19 +93,64 @@ def net_outflow(stencil: Stencil, dx: np.ndarray, dy: float, diffusivity: float 
     return Operator.of(terms)
 
 
-def bridged(seen: np.ndarray, weights: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """A field x on (..., row, column) as Σ b w x ÷ Σ b w over 5 × 5 cells, for the BINOMIAL b and the `weights` w.
+class Bridge:
+    """Takes a field x on (..., row, column) to Σ b w x ÷ Σ b w over 5 × 5 cells, for the BINOMIAL b and `weights` w.
 
     That fills holes up to two cells wide among the cells that were `seen`, and no more.
     """
-    total = _binomial(weights)
-    total[(total <= 0) | ~(seen | (_binomial(seen) > LEAST_SEEN))] = np.nan
-    return _binomial(np.where(weights > 0, weights * field, 0)) / total
+
+    def __init__(self, seen: np.ndarray, weights: np.ndarray) -> None:
+        self.weights, self.has_weight, self.total = weights, weights > 0, binomial(weights)
+        self.total[(self.total <= 0) | ~(seen | (binomial(seen) > LEAST_SEEN))] = np.nan
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        smooth = binomial(np.multiply(self.weights, field, out=np.zeros(field.shape), where=self.has_weight))
+        return np.divide(smooth, self.total, out=smooth)
+
+
+@kernel
+def same_day_detail(
+    day: np.ndarray, row: np.ndarray, col: np.ndarray, precision: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """What BINOMIAL smoothing takes from each cell, as (1 − b₀) × (its value − the mean of its neighbours that day).
+
+    day, row, col, precision : (cell) where each lies, and its inverse variance.
+    values : (cell, 3) in any units.
+
+    Returns that detail as (3, cell), and its precision, which is NaN for a cell without a neighbour.
+    """
+    detail, weights = np.zeros((3, len(day))), np.full(len(day), np.nan)
+    if not len(day):
+        return detail, weights
+    south, west = row.min(), col.min()
+    height, width = row.max() - south + len(BINOMIAL), col.max() - west + len(BINOMIAL)
+    corners = (day * height + (row - south)) * width + (col - west)
+    numbers = np.zeros((day.max() + 1) * height * width, np.uint32)
+    weighted = np.zeros((len(day) + 1, 4))  # the first is for no cell
+    for n in range(len(day)):
+        numbers[corners[n] + BRIDGE * (width + 1)] = n + 1
+        weighted[n + 1, 3] = precision[n]
+        for term in range(3):
+            weighted[n + 1, term] = precision[n] * values[n, term]
+    own = BINOMIAL[BRIDGE] ** 2
+    for n in range(len(day)):
+        first = second = third = around = 0.0
+        for j in range(len(BINOMIAL)):
+            for i in range(len(BINOMIAL)):
+                other = numbers[np.uint64(corners[n] + j * width + i)]
+                share = 0.0 if j == i == BRIDGE else BINOMIAL[j] * BINOMIAL[i]
+                first, second = first + share * weighted[other, 0], second + share * weighted[other, 1]
+                third, around = third + share * weighted[other, 2], around + share * weighted[other, 3]
+        if around > 0 and precision[n] > 0:
+            weights[n] = precision[n] * around / (own * precision[n] + around)
+            for term, total in enumerate((first, second, third)):
+                detail[term, n] = (1 - own) * (values[n, term] - total / around)
+    return detail, weights
 
 
 def smoothed(field: np.ndarray, known: np.ndarray) -> np.ndarray:
     """A field on (..., row, column), averaged over about one cell round each that is `known`."""
-    return np.where(known, bridged(known, known * 1.0, field), np.nan)
+    return np.where(known, Bridge(known, known * 1.0)(field), np.nan)
 
 
 def derivative(field: np.ndarray, weights: tuple[float, ...], axis: str, spacing: float) -> np.ndarray:
@@ -127,7 +172,7 @@ def crosswind_diffusion(column: np.ndarray, angle: float, stencil: Stencil, dx: 
     return sine**2 * xx - 2 * sine * cosine * xy + cosine**2 * yy
 
 
-def _binomial(field: np.ndarray) -> np.ndarray:
+def binomial(field: np.ndarray) -> np.ndarray:
     """Smoothed by BINOMIAL along the last two axes, with zeros beyond the edges."""
     return _binomial_layers(np.ascontiguousarray(field, np.float64).reshape(-1, *field.shape[-2:])).reshape(field.shape)
 

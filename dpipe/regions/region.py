@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from dpipe.errors import InputError, expect, suggestion
+from dpipe.errors import InputError, expect, listing, suggestion
 from dpipe.grid import Box, Grid, area_from_equator
 from dpipe.kernels.overlap import covered
 from dpipe.regions.outlines import Features, as_file, is_in_memory, names_of, picked, read_features
@@ -35,6 +36,7 @@ BASINS = {
     "bowen": (147.0, -25.0, 150.4, -20.4),
     "global": (-180.0, -90.0, 180.0, 90.0),
 }
+ALL_BASINS = "basins"
 MARGIN = 2.0  # degrees of surroundings, which give a region its background
 
 
@@ -140,7 +142,14 @@ def parse_region(spec: Any) -> Region:
 
 
 def read_zones(spec: Any, field: str | None = None) -> list[Region]:
-    """One region for each feature of FILE[:LAYER], named by its `field`."""
+    """One region for each feature of FILE[:LAYER], named by its `field`. Also `basins`, or a list of these."""
+    if isinstance(spec, list | tuple) and not is_in_memory(spec):
+        zones = [zone for part in spec for zone in read_zones(part, field)]
+        if twins := [name for name, count in Counter(zone.name for zone in zones).items() if count > 1]:
+            raise InputError(f"Two sets of zones both have {listing(twins)}. Rename them, or run the sets apart.")
+        return zones
+    if isinstance(spec, str) and spec == ALL_BASINS and not os.path.isfile(spec):
+        return [parse_region(name) for name in BASINS if name != "global"]
     if is_in_memory(spec):
         with as_file(spec, "zone") as path:
             return read_zones(path, field)

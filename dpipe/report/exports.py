@@ -3,6 +3,7 @@
 import itertools
 import json
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -135,6 +136,12 @@ def parse_formats(names: str | Iterable[str]) -> list[str]:
     return [name for name in FORMATS if name in chosen]
 
 
+def write_zarr(maps: xr.Dataset, store: Any, **options: Any) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        maps.to_zarr(store, consolidated=True, **options)
+
+
 class MapStore:
     """A region's lazy maps, and the Zarr store into which the workers write them."""
 
@@ -146,7 +153,7 @@ class MapStore:
         """Lay out the store, and return arrays that write its chunks when computed."""
         blank = {name: da.empty_like(variable.data) for name, variable in self.maps.items()}
         objects: dict[str, Any] = {}
-        self.maps.copy(data=blank).to_zarr(MemoryStore(objects), compute=False, consolidated=True)
+        write_zarr(self.maps.copy(data=blank), MemoryStore(objects), compute=False)
         for key, value in objects.items():
             (self.location / key).write(value.to_bytes(), durable=False)
         write = partial(_write, self.location, list(map(str, self.maps)))

@@ -113,7 +113,7 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     axes.set(xlim=(-0.5, len(periods) - 0.5), ylabel="Emission (Tg yr⁻¹)")
     hollow = ". Hollow: too little data" if (is_thin & rows.tg_per_year.notna()).any() else ""
     title = f"{maps.attrs['title']}: {maps.attrs['region']}{_if_simulated(maps)}"
-    axes.set_title(f"{title}. Bars: 95% intervals{hollow}", fontsize=9, parse_math=False)
+    axes.set_title(f"{title}. Bars: 95% intervals of sampling{hollow}", fontsize=9, parse_math=False)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 

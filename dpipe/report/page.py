@@ -41,7 +41,7 @@ class Provenance:
 def render(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset], provenance: Provenance) -> str:
     """The page's HTML. `maps` holds each region's, as they are stored."""
     observations = estimate.observations
-    made_with = json.loads(observations.attrs.get("dpipe_settings", "{}"))
+    made_with = observations.settings
     made_with |= made_with.pop("filters", {})
     environment = jinja2.Environment(loader=jinja2.PackageLoader("dpipe.report", "assets"), autoescape=True)
     days = estimate.regions[0].observations.days
@@ -72,7 +72,7 @@ def _data(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset]) 
     per_cell = MAP_BYTES / sum(own.days.size for own in maps)
     by_map = results.hotspots.groupby(["region", "period", "method"])
     strongest = by_map.head(max(MOST_HOTSPOTS // max(len(by_map), 1), 1))
-    budget = results.budget.join(results.errors[["sigma_wind", "sigma_pattern"]])
+    budget = results.budget.join(results.errors[results.errors.columns.difference(results.budget.columns)])
     budget["too_little_data"] = too_little_data(budget)
     tables = {"budget": budget, "warnings": results.warnings, "hotspots": strongest, "trends": results.trends}
     return {name: packed(json.dumps(records(table)).encode()) for name, table in tables.items()} | {

@@ -20,10 +20,12 @@ COLUMN_EXPLANATIONS = {
     "Tg/yr": "Million tonnes a year, as a mean rate over the period. 1 Tg/yr is 114 t/h, and 1,000 Gg/yr.",
     "95% interval, Sigma": "The range and the standard error that follow from which days happened to be seen, and from "
     "noise. They leave out the wind's error, and the method's bias.",
+    "Total 95% interval": "It adds those, so quote this one. It reaches further up than down.",
     "Propagated sigma": "The paper's formula for the error. It can be far off, so only compare it with the paper.",
-    "Inventory": "What the inventory has in the cells that have an estimate.",
-    "Map coverage": "The share of the area with an estimate. The rest counts as zero, which lowers the budget.",
+    "Inventory, Whole inventory": "What the inventory has in the cells that have an estimate, and in all the outline.",
+    "Map coverage": "The share of the area with an estimate, but for unseen sea. The rest counts as zero.",
     "Daily coverage, Days": "The share of the area that was seen on an average day, and the days with any data.",
+    "Flags": "The kinds of warning on a budget. A lower bound is too wide for the method to see all of it.",
     "Excess": "A hotspot's rate above its surroundings. A weak one runs high, and a wide one low.",
     "Footprint": "All that the 5 × 5 cells round a hotspot emit, its surroundings included.",
     "Correlates with": "Terrain or surface brightness (albedo), if the map there resembles it. The hotspot may then be "

@@ -1,5 +1,6 @@
 """The checks on a budget. Each yields the kind and the text of a warning, for every reason not to trust it."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from dpipe.grid import Grid
 from dpipe.kernels.fits import MIN_CELLS
 from dpipe.kernels.sums import MIN_BLOCKS, MOMENTS, correlation
 from dpipe.regions.region import Region
+from dpipe.results.errors import wind_shortfall
 from dpipe.results.hotspots import SURFACE_TERMS
 from dpipe.results.totals import Zones
 
@@ -34,7 +36,23 @@ HOLE = "A hole in the map lies beside a source, and hides about {:.2g} Tg/yr. --
 LEFT_OUT = "{} of {} were left out, for having under {} cells to fit a background, or no usable wind."
 EDGE = "The outline is within {} of the edge of the cube or map, where there is no estimate."
 CORRELATES = "The map correlates with {} (r = {:.2f}), so part of it may be a bias of the retrieval."
+TOO_WIDE = (
+    "The area is about {:,.0f} km across, so its budget is a lower bound. Gas leaves the boundary layer before it "
+    "leaves so wide an area, and the method misses part of it. `high_total` allows for that."
+)
+SEA = "{:.0%} of the outline is sea that was never seen. The coverage leaves it out, and its emission counts as zero."
+DISAGREES = "This budget differs from {}'s by over a third, and by more than chance. At least one of them is biased."
+LOW_WIND = (
+    "The wind (--wind-height {}) is slower than the boundary layer's, which carries the gas. Expect budgets to be "
+    "about {:.0%} too low. `high_total` allows for that, and --wind-height pbl avoids it."
+)
+SHALLOW_NIGHTS = (
+    "This cube's `earlier_speed` is that of the night's shallow boundary layer, which can make robust a quarter too "
+    "low. Ingest the days into a new cube."
+)
 HOLE_SHARE = 0.03  # of a budget
+LOWER_BOUND, WIDEST = "lower bound", 1_000_000  # m across
+LARGE_FACTOR = 4 / 3
 KindAndText = tuple[str, str]
 
 
@@ -52,19 +70,31 @@ def of_region(
     rows = iter(budget.to_dict("records"))
     periods, options, gas = domain.periods, domain.options, domain.gas
     halo = max(method.operator(options, domain.grid).halo or method.daily_halo(options) for method in methods)
+    empty_years = sum(len(stretch) for stretch in domain.idle if len(stretch) >= 365)  # in days
     by_zone = zip(zones.names, zones.outlines, totals.observed.values.T, totals.used.values.T)
     for zone, outline, observed, used in by_zone:
         yield from as_rows(of_edge(outline, domain.grid, halo) if outline else (), name, zone)
         for number, label in enumerate(periods.labels):
             within = periods.number == number
-            whole_year = periods.ends[number] - periods.starts[number] >= 330
-            found = of_days(domain.dates[within & used], int(observed[within].sum()), whole_year)
+            length = periods.ends[number] - periods.starts[number] - empty_years * (options.period == "all")
+            found = of_days(domain.dates[within & used], int(observed[within].sum()), whole_year=length >= 330)
             yield from as_rows(found, name, zone, label)
             for method, moments, row in zip(methods, totals.variables["moments"].values[number], rows):
-                reasons = [*of_budget(row), *of_holes(row, method), *of_background(row, gas, method)]
+                reasons = [*of_budget(row), *of_holes(row, method), *of_background(row, gas, method), *of_size(row)]
                 if not zone:
                     reasons += [*of_corrections(row, gas, method), *of_surface(moments)]
                 yield from as_rows(reasons, name, zone, label, method.name)
+
+
+def flags_of(budget: pd.DataFrame, warnings: pd.DataFrame) -> list[str]:
+    """For each row of a budget, the kinds of the warnings on it, and on its zone or period as a whole."""
+    kinds = defaultdict(list)
+    for *place, kind in warnings[COLUMNS[:-1]].values.tolist():
+        kinds[tuple(place)].append(kind)
+    return [
+        "; ".join(kinds[region, zone, "", ""] + kinds[region, zone, period, ""] + kinds[region, zone, period, method])
+        for region, zone, period, method in budget[COLUMNS[:4]].values.tolist()
+    ]
 
 
 def too_little_data(budget: pd.DataFrame) -> pd.Series:
@@ -74,6 +104,15 @@ def too_little_data(budget: pd.DataFrame) -> pd.Series:
         "too few days were seen to trust it": (budget.days < FEW_DAYS) | budget.sigma.isna(),
     }
     return pd.Series(np.select(list(causes.values()), list(causes), ""), budget.index)
+
+
+def of_winds(settings: Mapping[str, Any], methods: Sequence[Method]) -> Iterator[str]:
+    """What a cube's settings say of its winds. A station's and the product's have caveats of their own."""
+    if (height := settings.get("wind_height")) in ("layer", "100m", "10m"):
+        yield LOW_WIND.format(height, 1 - 1 / (1 + wind_shortfall(height)))
+    is_shallow = height == "pbl" and settings.get("earlier_speed") and not settings.get("keeps_depth")
+    if is_shallow and any("earlier_speed" in method.reads for method in methods):
+        yield SHALLOW_NIGHTS
 
 
 def of_budget(row: Mapping[str, Any]) -> Iterator[KindAndText]:
@@ -86,6 +125,16 @@ def of_budget(row: Mapping[str, Any]) -> Iterator[KindAndText]:
         yield "coverage", f"Low map coverage: {share} of the area has an estimate, and the rest counts as zero."
     if np.isnan(row["sigma"]):
         yield "no interval", NO_INTERVAL
+
+
+def of_size(row: Mapping[str, Any]) -> Iterator[KindAndText]:
+    """Whether an outline is too wide to be more than a lower bound, has much sea, or divides the methods."""
+    if row["width"] > WIDEST:
+        yield LOWER_BOUND, TOO_WIDE.format(round(row["width"] / 1000, -1))
+    if row["unseen_sea"] > 1 - LOW_MAP_COVERAGE:
+        yield "sea", SEA.format(row["unseen_sea"])
+    if row["disagrees_with"]:
+        yield "disagreement", DISAGREES.format(row["disagrees_with"])
 
 
 def of_holes(row: Mapping[str, Any], method: Method) -> Iterator[KindAndText]:
@@ -101,6 +150,8 @@ def of_corrections(row: Mapping[str, Any], gas: str, method: Method) -> Iterator
     for correction in method.corrections:
         if row[f"has_{correction.variable}"] < 0.5 and gas in correction.gases:
             yield correction.variable.replace("_", " "), correction.if_lacking
+        elif max(factor := row.get(correction.factor, 1), 1 / max(factor, 1e-9)) > LARGE_FACTOR:
+            yield correction.variable.replace("_", " "), correction.if_large.format(factor)
 
 
 def of_background(row: Mapping[str, Any], gas: str, method: Method) -> Iterator[KindAndText]:

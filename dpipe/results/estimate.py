@@ -1,8 +1,8 @@
 """Several regions, methods and periods as one graph, and the tables that come of it."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -12,13 +12,16 @@ import xarray as xr
 
 from dpipe import engine
 from dpipe.analysis.chunks.bands import OBJECTS
+from dpipe.analysis.domain import Domain
 from dpipe.analysis.graph import Analysis
 from dpipe.analysis.maps import WHOLE_CUBE
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.observations import Observations
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.analysis.periods import idle_stretches
 from dpipe.dates import DateRange
 from dpipe.errors import InputError, in_callers_words, listing, plural, warn
+from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.regions.region import Region
 from dpipe.results import budgets, checks, hotspots, trends
 from dpipe.results.totals import Zones, ZoneTotals
@@ -27,6 +30,7 @@ from dpipe.sources.sites import Site
 
 SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
 Row = dict[str, Any]
+Store = Callable[["RegionGraph"], list[da.Array]]  # gives arrays that write a region's maps as they are computed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,14 +76,16 @@ class RegionGraph:
         self, observations: Observations, region: Region | None, choices: Choices, inventory: Inventory | None,
         with_hotspots: bool,
     ) -> None:  # fmt: skip
-        self.observations = observations
+        self.observations, self.with_hotspots, self.methods = observations, with_hotspots, choices.methods
         self.region, self.name = region, region.name if region else WHOLE_CUBE
-        self.domain = self.observations.domain(choices.options)
-        self.zones = Zones.of(self.domain.grid, region, choices.zones)
-        self.summary = ZoneTotals(self.domain, choices.methods, with_hotspots)
-        analysis = Analysis(self.domain, choices.methods, self.summary, for_report=with_hotspots)
-        prior = inventory.on(self.domain.grid) if inventory else None
-        self.maps, totals = analysis.graph(self.observations, region, prior, self.zones.on)
+        self.zones = Zones.of(observations.grid, region, choices.zones)
+        self.prior = inventory.on(observations.grid) if inventory else None
+        self.build(observations.domain(choices.options))
+
+    def build(self, domain: Domain) -> None:
+        self.domain, self.summary = domain, ZoneTotals(domain, self.methods, self.with_hotspots)
+        analysis = Analysis(domain, self.methods, self.summary, for_report=self.with_hotspots)
+        self.maps, totals = analysis.graph(self.observations, self.region, self.prior, self.zones.on)
         self.totals = totals.map_blocks(self.summary.with_hotspots_chosen, meta=OBJECTS, token="hotspots")
 
     def daily_rates(self, places: Sequence[trends.Cell]) -> da.Array:
@@ -111,22 +117,27 @@ class EstimateGraph:
                 f"None of the zones ({listing(self.unplaced, 3)}) lies in the cube or near the regions asked for."
             )
 
-    def compute(
-        self, alongside: Sequence[da.Array] = (), *, with_trends: bool = False, keep_maps: bool = False
-    ) -> Tables:
-        """Read the cube once for all regions, and compute the arrays `alongside` in the same pass.
+    def compute(self, store: Store | None = None, *, with_trends: bool = False, keep_maps: bool = False) -> Tables:
+        """Read the cube once for all regions, and in the same pass keep their maps or `store` them.
 
-        Trends need another pass. Each kind of warning is also raised, once for each region.
+        Trends need another pass, and so does a record that turns out to be mostly empty, whose blocks are cut anew.
+        Each kind of warning is also raised, once for each region.
         """
-        lazy_maps = {region.name: region.maps for region in self.regions if keep_maps}
-        arrays = {name: {key: variable.data for key, variable in maps.items()} for name, maps in lazy_maps.items()}
-        runs, arrays, _ = engine.compute("Estimating", [[region.totals for region in self.regions], arrays, alongside])
-        totals = {region: region.summary.labelled(own.ravel(), region.zones) for region, own in zip(self.regions, runs)}
+        totals, maps = _computed(self.regions, store, keep_maps)
+        for region, own in totals.items():
+            if idle := idle_stretches(own.day.values, own.mapped.values, own.used.values[:, 0]):
+                region.build(replace(region.domain, idle=idle))
+        if again := [region for region in self.regions if region.domain.idle]:
+            new_totals, new_maps = _computed(again, store, keep_maps)
+            totals, maps = totals | new_totals, maps | new_maps
 
         tables = []
         warnings = checks.as_rows((f"note {number}", note) for number, note in enumerate(self._notes(), 1))
         for region, own in totals.items():
-            tables.append(table := budgets.budget_table(own, region.zones, region.domain).assign(region=region.name))
+            table = budgets.budget_table(
+                own, region.zones, region.domain, self.observations.settings.get("wind_height")
+            )
+            tables.append(table := self._with_whole_inventory(table.assign(region=region.name), region.zones))
             warnings += checks.of_region(region.name, table, own, region.zones, region.domain, self.choices.methods)
         budget = pd.concat(tables, ignore_index=True)
         trend_rows = self._trends(totals) if with_trends else []
@@ -138,21 +149,31 @@ class EstimateGraph:
             hotspot_table, site_table = hotspots.with_sites(hotspot_table, sites, reach)
             trend_table = trend_table.assign(sites=hotspots.with_sites(trend_table, sites, reach)[0].sites)
 
-        columns = budgets.COLUMNS + ([budgets.INVENTORY] if self.inventory else []) + budgets.TOTAL_COLUMNS
+        warning_table = pd.DataFrame(warnings, columns=checks.COLUMNS)
+        seen, whole = ([budgets.INVENTORY], [budgets.WHOLE_INVENTORY]) if self.inventory else ([], [])
+        columns = budgets.COLUMNS + seen + budgets.TOTAL_COLUMNS + whole
         left_out = {region.name: int((own.observed & ~own.used).isel(zone=0).sum()) for region, own in totals.items()}
         results = Tables(
-            budget=budget[columns].copy(),
+            budget=budget[columns].assign(flags=checks.flags_of(budget, warning_table)),
             errors=budget[budgets.ERROR_COLUMNS].copy(),
             hotspots=hotspot_table,
-            warnings=pd.DataFrame(warnings, columns=checks.COLUMNS),
+            warnings=warning_table,
             days_left_out=left_out,
             trends=trend_table,
             hotspot_sites=site_table,
-            maps={name: maps.copy(data=arrays[name]) for name, maps in lazy_maps.items()},
+            maps=maps,
         )
         for message in results.messages():
             warn(message)
         return results
+
+    def _with_whole_inventory(self, table: pd.DataFrame, zones: Zones) -> pd.DataFrame:
+        """An outline that passes the map's edge has more of the inventory than the map's totals hold."""
+        cut = set(table.zone[table.is_cut])
+        for name, outline in zip(zones.names, zones.outlines):
+            if self.inventory and outline and name in cut:
+                table.loc[table.zone == name, budgets.WHOLE_INVENTORY] = self.inventory.within(outline) * TG_PER_YEAR
+        return table
 
     def _hotspots(self, totals: Mapping[RegionGraph, xr.Dataset]) -> pd.DataFrame:
         rows = [
@@ -166,7 +187,7 @@ class EstimateGraph:
 
     def _trends(self, totals: Mapping[RegionGraph, xr.Dataset]) -> list[Row]:
         """The rows of `trends.csv`. The hotspots' daily rates take another pass over the cube."""
-        if np.ptp(self.regions[0].domain.dates) < trends.SHORTEST:
+        if np.ptp(self.regions[0].domain.dates) + 1 < trends.SHORTEST:
             return []
         places = {region: trends.places_to_follow(own, region.domain.grid) for region, own in totals.items()}
         lazy = [region.daily_rates(list(own)) if own else None for region, own in places.items()]
@@ -188,9 +209,22 @@ class EstimateGraph:
         notes = str(self.observations.attrs.get("caveats", "")).splitlines()
         if self.observations.gas not in ("ch4", "co") and not self.choices.options.lifetime:
             notes.append("Without --lifetime, this budget is a net divergence: emission less chemical loss.")
+        notes += checks.of_winds(self.observations.settings, self.choices.methods)
         notes += self.inventory.notes if self.inventory else ()
         if self.choices.sites:
             notes.append(hotspots.CANNOT_TELL.format(hotspots.reach_km(self.observations.grid)))
         if self.unplaced:
             notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
         return notes
+
+
+def _computed(
+    regions: Sequence[RegionGraph], store: Store | None, keep_maps: bool
+) -> tuple[dict[RegionGraph, xr.Dataset], dict[str, xr.Dataset]]:
+    """One pass over the cube: each region's totals, and its maps if they are to be kept."""
+    kept = {region.name: region.maps for region in regions if keep_maps}
+    arrays = {name: {key: variable.data for key, variable in maps.items()} for name, maps in kept.items()}
+    writes = list(map(store, regions)) if store else []
+    runs, arrays, _ = engine.compute("Estimating", [[region.totals for region in regions], arrays, writes])
+    totals = {region: region.summary.labelled(own.ravel(), region.zones) for region, own in zip(regions, runs)}
+    return totals, {name: maps.copy(data=arrays[name]) for name, maps in kept.items()}

@@ -15,6 +15,7 @@ from dpipe.analysis.cells import Strip
 from dpipe.analysis.means import Replicated
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.analysis.periods import BLOCKS
 from dpipe.dates import HOUR
 from dpipe.errors import InputError
 from dpipe.grid import EARTH_RADIUS, Grid, unit_vectors
@@ -85,13 +86,15 @@ class Candidates:
 
 
 def candidates(
-    strip: Strip, cells: tuple[np.ndarray, np.ndarray], emission: Replicated, unsmoothed: Replicated,
-    surface_terms: np.ndarray, days: np.ndarray,
-) -> Candidates:  # fmt: skip
+    strip: Strip,
+    cells: tuple[np.ndarray, np.ndarray],
+    emission: Replicated,
+    surface_terms: np.ndarray,
+    days: np.ndarray,
+) -> Candidates:
     """The peaks among some `cells` (rows, columns) of a strip that reaches PEAK_HALO past them.
 
-    emission : (row, column) one period's map in kg m-2 s-1, in which peaks are found.
-    unsmoothed : the same without any smoothing by the method, in which they are measured.
+    emission : (row, column) one period's map in kg m-2 s-1.
     surface_terms : (SURFACE_TERMS, row, column) what a bias of the retrieval would look like.
     days : (row, column) the days used.
     """
@@ -100,7 +103,7 @@ def candidates(
     def three_by_three(field: np.ndarray) -> np.ndarray:
         return sliding_window_view(field, (3, 3), axis=(-2, -1))[..., row - 1, col - 1, :, :]
 
-    north, east = np.divmod(three_by_three(unsmoothed.value).reshape(-1, 9).argmax(axis=1), 3)
+    north, east = np.divmod(three_by_three(emission.value).reshape(-1, 9).argmax(axis=1), 3)
     cores = row + north - 1, col + east - 1  # the map's own strongest cell at each peak
     # A sharp source stands out most in its own cell, and a broad one once smoothed: two tests, so twice the p.
     wide = emission.map(lambda field: np.einsum("...ab,ab->...", three_by_three(field), _SMOOTHING))
@@ -111,7 +114,7 @@ def candidates(
         around = partial(_patch, j, i)
         follows = _follows(around(emission.value), around(surface_terms))
         cell = strip.rows[j], strip.cols[i]
-        peaks.append(Peak(p_values[n], *cell, unsmoothed.map(around), int(days[j, i]), follows, are_maxima[n]))
+        peaks.append(Peak(p_values[n], *cell, emission.map(around), int(days[j, i]), follows, are_maxima[n]))
     likeliest = np.argsort(p_values)[: min(LIKELY_PEAKS, np.isfinite(p_values).sum())]
     likely_peaks = [(float(p_values[n]), strip.rows[cores[0][n]], strip.cols[cores[1][n]]) for n in likeliest]
     return Candidates(tested, peaks, likely_peaks)
@@ -206,7 +209,7 @@ class Hotspots:
 
 
 def discoveries(candidates: Candidates, grid: Grid, method: Method, options: AnalysisOptions) -> Hotspots:
-    """The significant peaks, by Benjamini and Hochberg's rule, with every cell of the region counted as a test."""
+    """The significant peaks, with every cell of the region counted as a test."""
 
     def row_of(peak: Peak, others: Sequence[Peak]) -> dict[str, Any]:
         return _row(peak, others, grid, point_response(method, options, grid.dx[peak.row], grid.dy))
@@ -221,16 +224,28 @@ def discoveries(candidates: Candidates, grid: Grid, method: Method, options: Ana
                 peaks.append(peak)
                 places.append(peak.cell)
     peaks = sorted(peaks, key=lambda peak: peak[:3])
-    level = FALSE_DISCOVERY_RATE / max(candidates.tested, 1)
-    passing = [rank for rank, peak in enumerate(peaks, 1) if peak.p_value <= level * rank]
-    found = list({(peak.row, peak.col % grid.nx): peak for peak in peaks[: max(passing, default=0)]}.values())
+    passing = itertools.compress(peaks, discovered(np.array([peak.p_value for peak in peaks]), candidates.tested))
+    found = list({(peak.row, peak.col % grid.nx): peak for peak in passing}.values())
     cells = np.array([peak.cell for peak in found])
     rows = [
         row_of(peak, [found[n] for n in np.flatnonzero(cells_apart(cells, peak.cell, grid) <= 2 * FOOTPRINT)])
         for peak in found
     ]
-    # The top of a wide source that stands no higher than its sides lead one to expect is no point source.
-    return Hotspots([row for row in rows if not row["kg_per_hour"] <= 0], candidates.likely_peaks)
+    # Where a whole area emits, each of its peaks is above zero, and is the highest of nine cells. So the excess is
+    # tested too, allowing for those. One that cannot be measured is listed unless most are of that kind.
+    scores = np.array([row["kg_per_hour"] / (row["sigma"] or np.nan) for row in rows])
+    flat = int((scores < CLEAR_EXCESS).sum())
+    is_clear = discovered(stdtr(BLOCKS - 1, -scores), len(rows) + 8 * flat)
+    is_clear |= np.isnan(scores) & (2 * flat <= len(rows))
+    listed = [row for row, clear in zip(rows, is_clear) if clear and not row["kg_per_hour"] <= 0]
+    return Hotspots(listed, candidates.likely_peaks)
+
+
+def discovered(p_values: np.ndarray, tests: int) -> np.ndarray:
+    """Which p-values pass Benjamini and Hochberg's rule, among so many tests in all."""
+    ordered = np.sort(p_values)
+    passing = ordered[ordered <= FALSE_DISCOVERY_RATE * np.arange(1, len(ordered) + 1) / max(tests, 1)]
+    return p_values <= passing.max(initial=-1)
 
 
 def cells_apart(cells: Any, cell: tuple[int, int], grid: Grid) -> np.ndarray:

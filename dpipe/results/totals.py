@@ -19,8 +19,9 @@ from dpipe.analysis.means import Replicated, StripMeans
 from dpipe.analysis.methods.background import flux, usable_cells, wind_and_surface
 from dpipe.analysis.methods.method import Method
 from dpipe.grid import Grid
-from dpipe.kernels.stencils import BRIDGE, SECOND_ORDER, bridged, derivative, net_outflow
+from dpipe.kernels.stencils import BRIDGE, SECOND_ORDER, Bridge, derivative, net_outflow
 from dpipe.kernels.sums import MOMENTS, moments
+from dpipe.regions.land import is_land
 from dpipe.regions.region import Region
 from dpipe.results.hotspots import PEAK_HALO, SURFACE_TERMS, Candidates, candidates, discoveries
 
@@ -90,13 +91,16 @@ class ZoneTotals:
     On (period, method, zone), each summed over the zone's area:
 
     emission, replicates, variance : kg s-1, the same on `block` too, and (kg s-1)².
-    in_holes, inventory : kg s-1 that small holes hide, and that the inventory has where there is an estimate.
-    enhancement : mol, where there is an estimate.
+    in_holes, inventory, whole_inventory : kg s-1 that small holes hide, and that the inventory has where there is an
+        estimate and everywhere.
+    enhancement, own_enhancement : mol where there is an estimate, above the daily background and the method's own.
     mapped_area, estimated_area, area_with_variance, area_days : m², and m² × the days used.
-    u, v, has_VARIABLE : the method's mean wind, and where it made a correction. `NAME_area` is where each is known.
+    sea, unseen_sea, seen_land : m² of sea, of that which was never seen, and of land that was.
+    speed, u, v, and each checked term : their means × area. `NAME_area` is where each is known.
 
-    On (day, zone), `observed` and `used` tell whether the zone was. On (period, method), `moments` correlate the
-    region's map with each `surface` term, and `peaks` are its `Candidates`, and in the end its `Hotspots`.
+    On (day, zone), `observed` and `used` tell whether the zone was, and on (day), `mapped` whether any cell was
+    observed. On (period, method), `moments` correlate the region's map with each `surface` term, and `peaks` are its
+    `Candidates`, and in the end its `Hotspots`.
     """
 
     domain: Domain
@@ -120,7 +124,9 @@ class ZoneTotals:
             zone, day = np.nonzero(areas @ seen)
             row = np.full(len(day), days.strip.rows.start, np.int32)
             tables[f"zones {name}"] = {"day": day + days.band_days.days.start, "row": row, "zone": zone}
-        return tables
+        day = np.flatnonzero(np.bincount(days.observed["day"])) + days.band_days.days.start
+        row = np.full(len(day), days.strip.rows.start, np.int32)
+        return tables | {"zones mapped": {"day": day, "row": row, "zone": 0 * day}}
 
     def of_strip(
         self, means: StripMeans, emissions: Mapping[str, Replicated], zones: Areas, inventory: np.ndarray | None
@@ -142,14 +148,25 @@ class ZoneTotals:
 
         days, surface = means.days(flux), _surface_terms(means)
         enhancement, filled = at_cells(means.mean(flux, "enhancement")), at_cells(_across_holes(means))
-        shared = {"mapped_area": total(np.ones(filled.shape)), "area_days": total(at_cells(days))}
-        corrections = {f"has_{correction.variable}" for method in self.methods for correction in method.corrections}
+        is_sea, is_seen = ~at_cells(is_land(means.grid)), at_cells(days) > 0
+        speed, everywhere = at_cells(means.mean(wind_and_surface, "speed")), np.ones(filled.shape)
+        shared = {
+            "mapped_area": total(everywhere),
+            "area_days": total(at_cells(days)),
+            "whole_inventory": total(prior * everywhere),
+            "sea": total(is_sea * everywhere),
+            "seen_land": total(is_seen & ~is_sea),
+            "speed": total(speed),
+            "speed_area": total(np.isfinite(speed)),
+        }
+        checked = dict.fromkeys(term for method in self.methods for term in method.checked_terms)
         by_method = []
         for method in self.methods:
             emission = emissions[method.name]
             value, replicates = at_cells(emission.value), at_cells(emission.replicates)
             variance = value * np.nan if emission.variance is None else at_cells(emission.variance) + 0 * value
             estimated = ~np.isnan(value)
+            own_enhancement = means.mean(method.means.get("enhancement", flux), "enhancement")
             sums = shared | {
                 "emission": total(value),
                 "replicates": np.moveaxis(total(replicates), 0, -1),
@@ -157,19 +174,19 @@ class ZoneTotals:
                 "in_holes": total(filled * ~estimated),
                 "inventory": total(prior * estimated),
                 "enhancement": total(enhancement * estimated),
+                "own_enhancement": total(at_cells(own_enhancement) * estimated),
                 "estimated_area": total(estimated),
+                "unseen_sea": total(is_sea & ~is_seen & ~estimated),
                 "area_with_variance": total(~np.isnan(variance)),
             }
-            own_terms = {"u", "v", *(f"has_{correction.variable}" for correction in method.corrections)}
-            for term in ("u", "v", *corrections):
-                mean = at_cells(means.mean(method.wind, term)) if term in own_terms else value * np.nan
+            for term in checked:
+                mean = at_cells(means.mean(method.wind, term)) if term in method.checked_terms else value * np.nan
                 sums |= {term: total(mean), f"{term}_area": total(np.isfinite(mean))}
             sums["moments"] = moments(value[:, None, in_region], at_cells(surface)[..., in_region])
             sums["peaks"] = np.full(len(value), Candidates(0, [], []))
             if self.with_hotspots:
-                sharp = means.emission(method, sharp=True) if method.bridges else emission
                 for n in range(len(value)):
-                    maps = emission.of_period(n), sharp.of_period(n), surface[n], days[n]
+                    maps = emission.of_period(n), surface[n], days[n]
                     sums["peaks"][n] = candidates(means.padded, (row[in_region], col[in_region]), *maps)
             by_method.append(sums)
 
@@ -177,7 +194,7 @@ class ZoneTotals:
         stacked = {name: np.stack([sums[name] for sums in by_method], axis=1) for name in by_method[0]}
         variables = {name: (dims.get(name, BUDGET_DIMS[: sums.ndim]), sums) for name, sums in stacked.items()}
         seen = {name: (("day", "zone"), _seen(means, name, areas.shape[0])) for name in ("observed", "used")}
-        return xr.Dataset(variables | seen)
+        return xr.Dataset(variables | seen | {"mapped": ("day", _seen(means, "mapped", 1)[:, 0])})
 
     def with_hotspots_chosen(self, chunk: np.ndarray) -> np.ndarray:
         """A chunk of totals with each map's candidates tested. That needs all of its strips to have been added."""
@@ -212,8 +229,8 @@ def _across_holes(means: StripMeans) -> np.ndarray:
     options = means.domain.options
     parts = {term: means.mean(flux, term) for term in ("east", "north")}
     seen = np.isfinite(parts["east"])
-    weights = means.days(flux) * seen
-    filled = {term: np.where(seen, part, bridged(seen, weights, part)) for term, part in parts.items()}
+    bridge = Bridge(seen, means.days(flux) * seen)
+    filled = {term: np.where(seen, part, bridge(part)) for term, part in parts.items()}
     return options.kg_per_mole(means.domain.gas) * net_outflow(options.stencil, means.grid.dx, means.grid.dy)(**filled)
 
 

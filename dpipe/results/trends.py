@@ -7,7 +7,7 @@ day's plume stands out far more, so a hotspot is followed by fitting its plume o
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -33,7 +33,8 @@ COLUMNS = [
     "step_date", "step_earliest", "step_latest", "before", "after", "processor_change",
 ]  # fmt: skip
 SHORTEST = BIN * FEWEST_BINS  # days of record
-BUDGET_LEVEL, HOTSPOT_LEVEL = 0.01, 0.001  # of significance for a step: low, since a table has many rows
+BUDGET_LEVEL, HOTSPOT_LEVEL = 0.01, 0.001  # of significance for a step, at the most
+TABLE_LEVEL = 0.05  # the chance of a false step in any of a region's zones, or in any of its hotspots
 DAILY_FIT = "daily plumes"  # a hotspot's `method`
 
 Row = dict[str, Any]
@@ -46,19 +47,32 @@ LEAST_WIND, STEADY_WIND = 1.0, 3.0  # m s-1. A calm day is left out, and a light
 SHIFTS = np.array(list(itertools.product((0, -0.6, 0.6), repeat=2)))  # cells by which the source may lie aside
 
 
-def places_to_follow(totals: xr.Dataset, grid: Grid) -> dict[Cell, bool]:
-    """The cells whose daily rates are fitted, each with whether it is a listed hotspot of any period or method.
+class Listing(NamedTuple):
+    """A place's row in `hotspots.csv`."""
+
+    period: int
+    kg_per_hour: float
+    sigma: float
+
+
+def places_to_follow(totals: xr.Dataset, grid: Grid) -> dict[Cell, Listing | None]:
+    """The cells whose daily rates are fitted, each with its clearest listing as a hotspot of any period or method.
 
     The likeliest other peaks are followed too. A source that ran for part of the record may be too weak in the mean to
     be listed, and yet have a clear step.
     """
-    maps = totals.peaks.values.ravel()
-    listed = sorted((row for hotspots in maps for row in hotspots.rows), key=lambda row: -row["kg_per_hour"])
-    likely_peaks = sorted(peak for hotspots in maps for peak in hotspots.likely_peaks)[:LIKELY_PEAKS]
-    places: dict[Cell, bool] = {}
-    for cell, is_listed in [(row["cell"], True) for row in listed] + [(peak[1:], False) for peak in likely_peaks]:
+    maps = totals.peaks.transpose("period", "method").values
+    listed: list[tuple[Cell, Any]] = [
+        (row["cell"], Listing(period, row["kg_per_hour"], row["sigma"]))
+        for (period, _), hotspots in np.ndenumerate(maps)
+        for row in hotspots.rows
+    ]
+    listed.sort(key=lambda place: np.nan_to_num(place[1].sigma / place[1].kg_per_hour, nan=np.inf))
+    likely_peaks = sorted(peak for hotspots in maps.ravel() for peak in hotspots.likely_peaks)[:LIKELY_PEAKS]
+    places: dict[Cell, Listing | None] = {}
+    for cell, listing in listed + [(peak[1:], None) for peak in likely_peaks]:
         if (cells_apart(list(places), cell, grid) > 1).all():
-            places[cell] = is_listed
+            places[cell] = listing
     return places
 
 
@@ -66,24 +80,42 @@ def of_budgets(totals: xr.Dataset, domain: Domain, processors: str) -> Iterator[
     """A row for each method in a region, and in each of its zones. `processors` is the cube's attribute."""
     by_zone = totals.transpose("zone", "method", "period", ...)
     columns = (by_zone[name].values for name in ("zone", "used", "emission", "replicates", "estimated_area"))
+    level = min(BUDGET_LEVEL, TABLE_LEVEL / totals.sizes["zone"] / totals.sizes["method"])
     for zone, used, *by_method in zip(*columns):
         for method, *sums in zip(totals.indexes["method"], *by_method):
             place = {"zone": zone, "kind": "zone" if zone else "region", "method": method, "units": "Tg/yr"}
-            yield place | _figures(change_in(_by_block(domain, used, *sums)), BUDGET_LEVEL, processors)
+            yield place | _figures(change_in(_by_block(domain, used, *sums)), level, processors)
 
 
-def of_hotspots(places: dict[Cell, bool], chunks: np.ndarray, domain: Domain, processors: str) -> Iterator[Row]:
+def of_hotspots(
+    places: dict[Cell, Listing | None], chunks: np.ndarray, domain: Domain, processors: str
+) -> Iterator[Row]:
     """A row for each listed hotspot, and for any other place with a step of its own. `chunks` are `daily_rates`'."""
     changes, days = {}, domain.dates
-    for cell in places:
+    for cell, listing in places.items():
         series = series_of(chunks, cell)
+        series = _as_listed(series, listing, domain) if listing else series
         changes[cell] = change_in(series._replace(starts=days[series.starts], ends=days[series.starts] + 1))
     steps = {cell: change.step for cell, change in changes.items() if change and change.step}
-    for cell, is_listed in places.items():
-        figures = _figures(changes[cell], HOTSPOT_LEVEL, processors)
-        if is_listed or (figures["step_date"] and _is_its_own(cell, steps, domain.grid)):
+    for cell, listing in places.items():
+        figures = _figures(changes[cell], min(HOTSPOT_LEVEL, TABLE_LEVEL / len(places)), processors)
+        if listing or (figures["step_date"] and _is_its_own(cell, steps, domain.grid)):
             place = {"zone": "", "kind": "hotspot", "method": DAILY_FIT, "units": "kg/h"}
             yield place | centre_of(cell, domain.grid) | figures
+
+
+def _as_listed(series: Series, listing: Listing, domain: Domain) -> Series:
+    """The daily rates, brought to the map's rate if they are over two of its sigmas from it in its period.
+
+    The source is then no narrow plume, as the daily fit takes it to be, and that fit tells only how it changes.
+    """
+    own = domain.periods.number[series.starts] == listing.period
+    daily = np.average(series.rates[own], weights=series.weights[own]) if own.any() else np.nan
+    if not abs(daily - listing.kg_per_hour) > 2 * listing.sigma:
+        return series
+    if daily > 0.1 * listing.kg_per_hour:
+        return series._replace(rates=series.rates * listing.kg_per_hour / daily)
+    return series._replace(rates=series.rates + listing.kg_per_hour - daily)  # to scale so little would scale its noise
 
 
 def processor_warning(row: Row) -> Row:
@@ -117,9 +149,12 @@ def _by_block(
     period, number = np.divmod(blocks, BLOCKS)
     others = np.bincount(period, counts, len(emission))[period] - counts
     whole = emission[period]
-    rates = TG_PER_YEAR * (whole + (whole - replicates[period, number]) * others / counts)
+    changes = np.nan_to_num(whole - replicates[period, number]) * others / counts
+    # The blocks' weights are known only roughly, and their means must still add up to the budget.
+    changes -= (np.bincount(period, changes * counts) / np.maximum(np.bincount(period, counts), 1))[period]
+    rates = TG_PER_YEAR * (whole + changes)
     is_whole = (area > 0) & (area >= 0.9 * np.quantile(area, 0.75))  # a period with a part missing would be a false dip
-    kept = is_whole[period] & np.isfinite(rates)
+    kept = is_whole[period]
     return Series(days[firsts][kept], days[firsts + counts - 1][kept] + 1, rates[kept], counts[kept].astype(float))
 
 

@@ -17,7 +17,7 @@ from dpipe.errors import SIMULATED
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid, cf_coordinates
 from dpipe.kernels.physics import GRAVITY, MOLAR_MASS, TG_PER_YEAR, moles_per_area, standard_pressure
 from dpipe.regions.region import MARGIN
-from dpipe.simulate.weather import Weather, winter
+from dpipe.simulate.weather import Weather, random_field, winter
 
 # Sources as (km east, km north, share of the emission, radius in km).
 LAYOUTS = {
@@ -62,6 +62,7 @@ class Scene:
     summer_seen: float = 1.0  # how often June to August are seen, relative to the other months
     daily_cycle: float = 0.0  # the share by which the wind is faster at night, and slower at the overpass
     wind_error: float = 0.0  # m s-1 of variation that the plume feels, and that the stored wind lacks
+    lifetime: float = 0.0  # hours. With one, the gas is NO2, and a ppb stands for a µmol m-2 of its column.
 
     @property
     def basin(self) -> Box:
@@ -109,7 +110,7 @@ class Scene:
 
     def plumes(self, grid: Grid, seconds: np.ndarray) -> np.ndarray:
         """The sources' column in kg m-2 on (moment, lat, lon)."""
-        return self.weather.plumes(self.sources, grid, seconds, self.swing)
+        return self.weather.plumes(self.sources, grid, seconds, self.swing, self.lifetime and 1 / HOUR / self.lifetime)
 
     def sky(self, grid: Grid, seconds: float, ground: Rasters, plume: np.ndarray) -> Rasters:
         """What a noiseless instrument would see at one moment: `xch4`, `dry_pressure`, and the `cloud` for `clear`."""
@@ -121,7 +122,8 @@ class Scene:
         background = background + self.structure * self._waves(grid, today, 40, 1500)
         background += self.drift * 1e-6 * (now["east_slope"] * x + now["north_slope"] * y[:, None])
         background -= 400 * (15_000 + 1500 * now["tropopause"]) / pressure  # the stratosphere holds less
-        enhancement = self.kernel * plume / MOLAR_MASS["ch4"] / moles_per_area(1, pressure)
+        per_unit = MOLAR_MASS["no2"] * 1e-6 if self.lifetime else MOLAR_MASS["ch4"] * moles_per_area(1, pressure)
+        enhancement = self.kernel * plume / per_unit
 
         # Cloud comes with the day's weather, more often on a south wind, in large sheets with ragged edges.
         sheets, patches = self._waves(grid, today, 300, 1500), self._waves(grid, today, 40, 200)
@@ -159,17 +161,13 @@ class Scene:
             name: (("time", "lat", "lon"), np.where(weight > 0, field, np.nan).astype(np.float32))
             for name, field in values.items()
         }
-        return xr.Dataset(variables, cf_coordinates(grid, days, days + 1), {"gas": "ch4", "caveats": SIMULATED})
+        cube = xr.Dataset(variables, cf_coordinates(grid, days, days + 1), {"gas": "ch4", "caveats": SIMULATED})
+        if self.lifetime:
+            return cube.assign(column=1e-6 * (cube.xch4 - 1800)).drop_vars("xch4").assign_attrs(gas="no2")
+        return cube
 
     def _waves(self, grid: Grid, random: np.random.Generator, shortest: float, longest: float) -> np.ndarray:
-        """A random field of unit variance that is the same at any resolution, with wavelengths in km."""
-        x, y = self.weather.metres(grid.lon, grid.lat)
-        length = 1000 * np.exp(random.uniform(math.log(shortest), math.log(longest), 32))
-        heading, phase = random.uniform(0, 2 * np.pi, (2, len(length)))
-        amplitude = np.sqrt(2 * length / length.sum())
-        along_y = (np.outer(y, 2 * np.pi * np.sin(heading) / length) + phase).astype(np.float32)
-        along_x = np.outer(2 * np.pi * np.cos(heading) / length, x).astype(np.float32)
-        return (amplitude * np.cos(along_y)) @ np.cos(along_x) - (amplitude * np.sin(along_y)) @ np.sin(along_x)
+        return random_field(*self.weather.metres(grid.lon, grid.lat), random, shortest, longest)
 
 
 def placed(

@@ -85,10 +85,13 @@ class Weather:
         faster = (np.linalg.norm(before, axis=1) - np.linalg.norm(now, axis=1)).mean(axis=0)
         return {"u": u, "v": v, "earlier_speed": np.maximum(np.hypot(u, v) + faster, 0)}
 
-    def plumes(self, sources: np.ndarray, grid: Grid, seconds: np.ndarray, swing: float = 0) -> np.ndarray:
+    def plumes(
+        self, sources: np.ndarray, grid: Grid, seconds: np.ndarray, swing: float = 0, decay: float = 0
+    ) -> np.ndarray:
         """The column in kg m-2 on (moment, lat, lon), at ascending moments.
 
         `sources` are rows of (lon, lat, kg s-1, radius in m). They emit the share `swing` more in January.
+        `decay` is the rate of chemical loss, in s-1.
         """
         if not sources[:, 2].any():
             return np.zeros((len(seconds), *grid.shape))
@@ -100,7 +103,9 @@ class Weather:
         flow = np.column_stack([np.interp(self.hour_of(middles), np.arange(len(hourly)), hourly) for hourly in felt])
         edges = self._near(grid.lon_edges[:1]) + grid.lon_edges - grid.west, grid.lat_edges
         sources = np.column_stack([self._near(sources[:, 0]), sources[:, 1:]])
-        mass = carry(sources, 1 + swing * winter(middles), flow, self.centre, moments, *edges, METRES_PER_DEGREE)
+        mass = carry(
+            sources, 1 + swing * winter(middles), flow, self.centre, moments, *edges, METRES_PER_DEGREE, float(decay)
+        )
         return mass / grid.area
 
     def metres(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,3 +120,15 @@ class Weather:
 def winter(seconds: np.ndarray | float) -> np.ndarray:
     """1 in mid-January, and −1 in mid-July."""
     return np.cos(2 * np.pi * (np.asarray(seconds) - 15 * DAY) / SECONDS_PER_YEAR)
+
+
+def random_field(
+    x: np.ndarray, y: np.ndarray, random: np.random.Generator, shortest: float, longest: float
+) -> np.ndarray:
+    """A field of unit variance on (y, x) in m, which is the same at any resolution. Wavelengths are in km."""
+    length = 1000 * np.exp(random.uniform(math.log(shortest), math.log(longest), 32))
+    heading, phase = random.uniform(0, 2 * np.pi, (2, len(length)))
+    amplitude = np.sqrt(2 * length / length.sum())
+    along_y = (np.outer(y, 2 * np.pi * np.sin(heading) / length) + phase).astype(np.float32)
+    along_x = np.outer(2 * np.pi * np.cos(heading) / length, x).astype(np.float32)
+    return (amplitude * np.cos(along_y)) @ np.cos(along_x) - (amplitude * np.sin(along_y)) @ np.sin(along_x)

@@ -17,6 +17,7 @@ from dpipe.dates import DAY, DateRange, iso
 from dpipe.errors import InputError, choose, expect, listing, plural, reason, warn
 from dpipe.grid import Grid, area_from_equator, western_end
 from dpipe.kernels.physics import MOLAR_MASS, SECONDS_PER_YEAR, TG_PER_YEAR
+from dpipe.regions.region import Region
 from dpipe.sources.files.variable import XarrayVariable
 from dpipe.sources.physical import check_gas, gases_in, is_fill
 from dpipe.sources.units import converts, factor, to_seconds
@@ -161,14 +162,24 @@ class Inventory:
 
     def on(self, grid: Grid) -> np.ndarray:
         """kg m-2 s-1. Each of the inventory's cells is shared out by area."""
+        rates, covered = self._shared_out(grid)
+        if covered < 0.999:
+            warn(f"The inventory covers only part of the map {grid.box}, and counts as zero elsewhere.")
+        return rates / grid.area
+
+    def within(self, outline: Region) -> float:
+        """kg s-1 in an outline."""
+        grid = Grid.covering(outline.box, 0.1)
+        return float((self._shared_out(grid)[0] * outline.shares(grid)).sum())
+
+    def _shared_out(self, grid: Grid) -> tuple[np.ndarray, float]:
+        """kg s-1 in each of a grid's cells, and the share of its height or width that is covered."""
         target, source = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (grid.lat_edges, self.lat_edges))
         rows = _shares(target, source)
         cols: csr_array = sum(_shares(grid.lon_edges + turn, self.lon_edges) for turn in (-720, -360, 0, 360, 720))
-        height = (rows @ np.diff(source)).sum()
-        width = (cols @ np.diff(self.lon_edges)).sum()
-        if height < 0.999 * np.ptp(target) or width < 0.999 * np.ptp(grid.lon_edges):
-            warn(f"The inventory covers only part of the map {grid.box}, and counts as zero elsewhere.")
-        return (cols @ (rows @ self.rates).T).T / grid.area
+        height = (rows @ np.diff(source)).sum() / np.ptp(target)
+        width = (cols @ np.diff(self.lon_edges)).sum() / np.ptp(grid.lon_edges)
+        return (cols @ (rows @ self.rates).T).T, min(height, width)
 
 
 def _shares(target: np.ndarray, source: np.ndarray) -> csr_array:

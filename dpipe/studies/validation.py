@@ -30,6 +30,7 @@ FIGURES = (
     "high_total",
 )  # fmt: skip
 THROUGH_FILES = ", through files"
+NO2 = Scene(lifetime=4, emission=0.3, terrain=0, structure=2, drift=0)
 SCENARIOS = {
     "coverage 35%": Scene(),
     "coverage 15%": Scene(coverage=0.15),
@@ -52,6 +53,8 @@ SCENARIOS = {
     "holes": Scene(holes=0.02),
     "uneven seasons": Scene(swing=0.2, summer_seen=0.25),
     "averaging kernel": Scene(kernel=1.08),
+    "lifetime": NO2,
+    "wrong lifetime": replace(NO2, lifetime=6),
     "background all": Scene(),
     "by month": Scene(),
     "zero emission, lasting pattern": Scene(emission=0, pattern=4),
@@ -60,6 +63,7 @@ SCENARIOS = {
 }
 SCENARIOS |= {name + THROUGH_FILES: SCENARIOS[name] for name in ("coverage 35%", "latitude 23 S", "across 0°")}
 OPTIONS: dict[str, Any] = {"background all": {"background": "all"}, "by month": {"period": "month"}}
+OPTIONS |= {name: {"lifetime": NO2.lifetime} for name in ("lifetime", "wrong lifetime")}
 
 
 def run(study: Study, scenes: int = 80, scenario: Sequence[str] = (), first_seed: int = REPORTED_SEEDS) -> pd.DataFrame:

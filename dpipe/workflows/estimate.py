@@ -3,9 +3,9 @@
 import json
 import os
 import shlex
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
+from numbers import Real
 from typing import Any
 
 import xarray as xr
@@ -18,8 +18,8 @@ from dpipe.cube.reader import origin_of
 from dpipe.errors import InputError, is_command
 from dpipe.inputs.listing import SavedSources
 from dpipe.regions.outlines import as_geojson, is_in_memory, plain_value
-from dpipe.regions.region import BASINS, Region, listed_regions, parse_region, read_zones
-from dpipe.report.exports import FORMATS, MapStore, csv, geojson, open_maps, parse_formats
+from dpipe.regions.region import ALL_BASINS, BASINS, Region, listed_regions, parse_region, read_zones
+from dpipe.report.exports import FORMATS, MapStore, csv, geojson, open_maps, parse_formats, write_zarr
 from dpipe.report.folder import ESTIMATE, TABLES, Draft, Folder, file_name
 from dpipe.report.page import Provenance, render
 from dpipe.results.estimate import Choices, EstimateGraph, Tables
@@ -53,7 +53,7 @@ class EstimateRequest(Choices):
             zones=() if zones is None else read_zones(zones, zone_field),
             sites=() if sites is None else read_sites(sites),
             inventory=None if inventory is None else InventoryFile.find(inventory, inventory_units),
-            given={"region": list(map(_absolute, regions)), "zones": _absolute(zones), "zone_field": zone_field}
+            given={"region": _absolute(regions), "zones": _absolute(zones), "zone_field": zone_field}
             | {"sites": _absolute(sites), "inventory": _absolute(inventory), "inventory_units": inventory_units},
         )
 
@@ -100,15 +100,10 @@ class EstimateRequest(Choices):
         with folder.replacing(ESTIMATE) as draft:
             folder.check([*TABLES, *(f"{stem}.zarr" for stem in stems.values()), *exports])
             places = {region: draft.place(f"{stem}.zarr") for region, stem in stems.items()}
-            writes = []
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Consolidated metadata")
+            if computed:
                 for region, place in places.items():
-                    if computed:
-                        computed.maps[region.name].to_zarr(place.store(), consolidated=True)
-                    else:
-                        writes += MapStore(place, region.maps).begin()
-            tables = computed or graph.compute(writes, with_trends=True)
+                    write_zarr(computed.maps[region.name], place.store())
+            tables = computed or graph.compute(lambda own: MapStore(places[own], own.maps).begin(), with_trends=True)
             stored = [open_maps(place) for place in places.values()]
 
             for name in ("budget", "errors", "hotspots", "warnings", "trends", "hotspot_sites"):
@@ -152,8 +147,10 @@ class EstimateRequest(Choices):
 
 def _absolute(spec: Any) -> Any:
     """A path as it would be given from any folder, and a box as W,S,E,N. Geometries and names stay as they are."""
-    if spec is None or isinstance(spec, Region) or is_in_memory(spec) or str(spec) in BASINS:
+    if spec is None or isinstance(spec, Region) or is_in_memory(spec) or str(spec) in (*BASINS, ALL_BASINS):
         return spec
+    if isinstance(spec, list | tuple) and not isinstance(next(iter(spec), None), Real):
+        return list(map(_absolute, spec))
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(map(str, spec))
     return os.path.join(os.getcwd(), text) if os.path.exists(text.partition(":")[0]) else text
 

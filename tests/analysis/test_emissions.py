@@ -87,7 +87,7 @@ def test_building_reads_nothing_and_one_pass_serves_every_region_method_and_peri
         dpipe.emissions(cube, method=METHODS, period="month")
         estimate = estimate_graph(cube, ["11,41,12,42", "10.5,40.5,11,41"], METHODS, period="month", with_hotspots=True)
     assert not reads
-    estimate.compute([each.data for plan in estimate.regions for each in plan.maps.values()])
+    estimate.compute(keep_maps=True)
     assert sorted(reads) == [(n, 0, 0) for n in range(4)]
 
 
@@ -243,7 +243,7 @@ def test_the_windowed_background_follows_a_continent_without_a_step():
     cube["dry_pressure"] = 0 * cube.u + 100_000
     cube["xch4"] = 0 * cube.u + 1800 + 2.0 * cube.lat
     ppb = dpipe.enhancement(cube)[0].compute() / (100_000 * reference.MOLES)
-    assert abs(ppb).max() < 8  # one line would leave 90
+    assert abs(ppb).max() < 9  # as one window of 6° would leave at its top, where one line would leave 90
     assert abs(ppb.diff("lat"))[20:-20].max() < 1.01  # the field's own step between rows
 
 

@@ -138,7 +138,7 @@ def test_the_two_way_fit_is_least_squares_and_its_feedback_is_that_of_fitting_ag
 
 
 def test_a_steady_wind_is_left_as_it_is():
-    assert balanced_wind(np.ones(50), np.tile([7.0, 1.0], (50, 1))) == pytest.approx(np.ones(50))
+    assert balanced_wind(np.ones(50), np.tile([7.0, 1.0], (50, 1)), 100) == pytest.approx(np.ones(50))
 
 
 def test_the_total_error_adds_the_wind_and_the_pattern_in_quadrature():
@@ -146,8 +146,11 @@ def test_the_total_error_adds_the_wind_and_the_pattern_in_quadrature():
     results = estimate_graph(cube, [BOX], "e2", wind_error=0.3).compute()
     row, terms = results.budget.iloc[0], results.errors.iloc[0]
     assert terms.sigma_wind == pytest.approx(0.3 * row.tg_per_year) and terms.sigma == row.sigma
-    assert row.sigma_total == pytest.approx(np.linalg.norm([terms.sigma, terms.sigma_wind, terms.sigma_pattern]))
-    assert row.high_total - row.low_total == pytest.approx(2 * 1.96 * row.sigma_total, rel=0.01)
+    sigmas = terms[["sigma", "sigma_wind", "sigma_pattern", "sigma_slope", "sigma_lifetime"]].astype(float)
+    assert row.sigma_total == pytest.approx(np.linalg.norm(sigmas))
+    below, above = row.tg_per_year - row.low_total, row.high_total - row.tg_per_year
+    assert below == pytest.approx(1.96 * row.sigma_total, rel=0.01)
+    assert above == pytest.approx(np.hypot(below, terms.bias_wide)) and terms.bias_wide > 0
     assert terms.sigma_pattern**2 == pytest.approx(
         pattern_covariance(parse_region(BOX))[0, 0]
         * float(cube.u.sel(lon=slice(2, 4), lat=slice(-1, 1)).mean("time").mean()) ** 2,

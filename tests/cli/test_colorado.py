@@ -58,3 +58,36 @@ def test_the_winds_are_the_stations_three_readings_up_to_the_overpass(tables, ou
     hourly = readings.groupby(readings.index.round("h")).u.mean()
     expected = [hourly[hour - pd.Timedelta("2h") : hour].mean() for hour in hours]
     assert [day.u.min(), day.u.max()] == pytest.approx([min(expected), max(expected)], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::dpipe.DpipeWarning")
+def test_a_sounding_with_the_wrong_year_is_named_and_changes_no_interval(tables, tmp_path):
+    rows = pd.read_csv(tables[0]).query("qa_value > 0.5 and '2018-09' < time_utc < '2018-11'")
+    stray = rows.iloc[:1].assign(time_utc=rows.time_utc.iloc[0].replace("2018", "2016"))
+    winds = pd.read_csv(tables[1])
+    pd.concat(
+        [winds, winds.assign(time_utc=winds.time_utc.str.replace("2018", "2016")).query("time_utc < '2017'")]
+    ).to_csv(tmp_path / "winds.csv", index=False)
+    found = []
+    for name, table in (("clean", rows), ("mistyped", pd.concat([stray, rows]))):
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+        notes = dpipe.ingest(tmp_path / name, tmp_path / f"{name}.csv", tmp_path / "winds.csv", REGION).notes
+        assert any(f"{stray.time_utc.iloc[0][:10]} (1 pixel)" in note for note in notes) == (name == "mistyped")
+        found.append(dpipe.budget(dpipe.open_cube(tmp_path / name), method="robust,e2"))
+    pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.filterwarnings("ignore::dpipe.DpipeWarning")
+def test_a_wind_that_is_changed_scales_the_budget_and_the_old_earlier_speed_is_dropped(out):
+    cube, field = dpipe.open_cube(out / "cube.zarr"), (-105.2, 39.8, -104, 40.8)
+    plain = dpipe.budget(cube.drop_vars("earlier_speed"), field, "robust")
+    faster = dpipe.budget(cube.assign(u=1.2 * cube.u, v=1.2 * cube.v), field, "robust")
+    assert faster.tg_per_year[0] == pytest.approx(1.2 * plain.tg_per_year[0], rel=1e-3)
+    assert any("has been changed" in line for line in faster.attrs["warnings"])
+    assert not any("has been changed" in line for line in dpipe.budget(cube.where(cube.lat > 0)).attrs["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::dpipe.DpipeWarning")
+def test_the_mean_of_a_trend_is_the_budget(out):
+    result = dpipe.estimate(dpipe.open_cube(out / "cube.zarr"), (-105.2, 39.8, -104, 40.8), "robust,e2,e1,gradient")
+    assert result.trends["mean"][:4].tolist() == pytest.approx(result.budget.tg_per_year.tolist())

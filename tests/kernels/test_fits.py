@@ -11,7 +11,11 @@ from tests import reference
 
 def line(column, pressure, quantile=0.25):
     return background_lines(
-        column / pressure, pressure, np.argsort(pressure).astype(np.int32), np.array([0, len(column)]), quantile
+        column / pressure,
+        pressure,
+        np.argsort(pressure).astype(np.int32),
+        np.array([0, len(column)]),
+        quantile and (quantile, quantile),
     )[0]
 
 

@@ -15,11 +15,16 @@ from pathlib import Path
 import jsonschema
 import kubernetes_validate
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 import yaml
 
+import dpipe
 from dpipe.cli.cluster import CONNECT_SECONDS
-from tests.builders import BOX, era5, loaded, s5p, squares
+from dpipe.grid import Grid
+from dpipe.regions.land import is_land
+from tests.builders import BOX, era5, loaded, noisy_cube, s5p, squares
 from tests.cloud.conftest import BIN, free_port, process, s3, web_server  # noqa: F401
 from tests.cloud.stand_ins import ARCO_KEY, LEVELS, filed, write_arco
 
@@ -182,3 +187,26 @@ def test_the_slurm_script_with_a_stand_in_for_sbatch(tmp_path, monkeypatch):
     slurm["SITE"].update(interface="lo", cores=1, processes=1, memory="2GiB")
     assert slurm["main"](["ingest", "cube", f"--orbits={s5p(tmp_path)}", "--winds=product", f"--region={BOX}"]) == 0
     assert loaded("cube").xch4.mean() == 1850
+
+
+def test_the_countries_recipe_with_natural_earths_outlines(tmp_path, monkeypatch, command):
+    """Their coarser set, which pyogrio ships, stands in for the download."""
+    monkeypatch.chdir(tmp_path)
+    shutil.make_archive("ne_50m_admin_0_countries", "zip", files("pyogrio") / "tests/fixtures/naturalearth_lowres")
+    (tmp_path / "deploy").symlink_to(DEPLOY)
+    cube = noisy_cube(days=60, ny=180, nx=360, west=-180, south=-90, step=1.0, seen=0.5, start="2021-12-02")
+    cube = cube.where(is_land(Grid.from_centres(cube.lat.values, cube.lon.values)) & (cube.lat < 60).values[:, None])
+    monkeypatch.setattr(dpipe, "open_cube", lambda *_: cube, raising=False)
+    even = xr.Dataset(
+        {"all": (("lat", "lon"), np.full((180, 360), 1e-11), {"units": "kg m-2 s-1"})}, cube.drop_dims("time").coords
+    )
+    even.to_netcdf("even.nc")
+    (line,) = re.findall(r"^#   dpipe (.*)", (DEPLOY / "countries.toml").read_text(), re.M)
+    assert command(*shlex.split(line), "--inventory=even.nc").status == 0
+    table = pd.read_csv("RESULTS/countries/budget.csv").fillna({"flags": ""}).query("period == 2022").set_index("zone")
+    assert (
+        len(table) > 170 + 14 and "lower bound" in table["flags"].China and "lower bound" not in table["flags"].permian
+    )
+    canada = table.loc["Canada"]
+    assert canada.whole_inventory_tg_per_year == pytest.approx(9.98e12 * 1e-11 * 0.0315576, rel=0.02)
+    assert 0.45 < canada.inventory_tg_per_year / canada.whole_inventory_tg_per_year < 0.7

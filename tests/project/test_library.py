@@ -83,7 +83,7 @@ def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_lin
         ({"wind_error": None}, "`wind_error` takes a number, not NoneType"),
         ({"method": None}, "`method` takes text or a list of it, not NoneType"),
         ({"regions": 5}, "`regions` takes a region or a list of regions, not int"),
-        ({"zones": [shapely.box(*BOX)]}, "`zones` takes a path or a GeoDataFrame, not list"),
+        ({"zones": [5]}, "`zones` takes a path or a GeoDataFrame, not int"),
         (
             {"sites": pd.DataFrame({"lat": [32], "lon": [-103]})},
             "`sites` takes a path or a GeoDataFrame, not DataFrame",

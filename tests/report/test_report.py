@@ -244,7 +244,7 @@ def test_users_text_stays_text_and_inside_the_folder(out):
     assert (
         ",".join(table)
         == "region,zone,period,method,tg_per_year,sigma,low,high,sigma_propagated,map_coverage,daily_coverage,days,"
-        "sigma_total,low_total,high_total"
+        "sigma_total,low_total,high_total,flags"
     )
     assert set(table.zone.dropna()) == {HOSTILE[0], "'=SUM(A1)"}
     assert [path.name for path in out.parent.iterdir()] == ["out"]

@@ -10,7 +10,21 @@ from zarr.storage import LocalStore
 import dpipe
 from dpipe.sources.files import opening
 from dpipe.sources.winds.sampling import WindRecipe
-from tests.builders import BOX, INPUT, daily_orbits, east, era5, loaded, north, s5p, save, snapshot, squares
+from tests.builders import (
+    BOX,
+    INPUT,
+    daily_orbits,
+    east,
+    era5,
+    estimate_graph,
+    loaded,
+    noisy_cube,
+    north,
+    s5p,
+    save,
+    snapshot,
+    squares,
+)
 
 GREENWICH = "-3,40,1,42"
 
@@ -269,6 +283,25 @@ def test_the_earlier_speed_is_that_of_the_three_synoptic_hours_and_comes_when_th
     cube = loaded(tmp_path / "cube")
     np.testing.assert_allclose(cube.earlier_speed, (19 + 1 + 7) / 3, rtol=1e-5)
     np.testing.assert_allclose(cube.u, 0.6 * 12, rtol=1e-5)
+
+
+def test_the_boundary_layers_earlier_speed_is_over_its_depth_at_the_overpass(tmp_path):
+    def height(hour, lat, lon, level):
+        return 500 + 10 * (950 - level)  # m, over ground at 500
+
+    on_levels = {"u": lambda *at: height(*at) / 100 - 5, "v": 0, "z": lambda *at: 9.80665 * height(*at)}
+    save(era5(hours=48, levels=[950, 925, 900, 850, 800, 700], **on_levels), tmp_path / "winds/levels.nc")
+    save(era5(hours=48, blh=lambda hour, *_: 200 + 1000 * ((hour > 9) & (hour < 17))), tmp_path / "winds/blh.nc")
+    cube = ingested(tmp_path, tmp_path / "winds", when="2021-06-02T12:30", wind_height="pbl")
+    for speed in (cube.u, cube.earlier_speed):  # the wind gains 1 m/s in 100 m, and the night's layer would give 1
+        np.testing.assert_allclose(speed, 6, rtol=1e-3)
+
+    made_before = cube.attrs["dpipe_settings"].replace(', "keeps_depth": true', "")
+    told = [
+        any("night's shallow" in line for line in estimate_graph(data, None, "robust").compute().messages())
+        for data in (noisy_cube().assign_attrs(dpipe_settings=text) for text in (cube.dpipe_settings, made_before))
+    ]
+    assert told == [False, True]
 
 
 def test_an_earlier_hour_that_is_blank_does_not_hold_up_the_day(tmp_path):

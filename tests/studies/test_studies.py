@@ -6,7 +6,7 @@ import dpipe
 from dpipe.report.folder import Draft
 from dpipe.simulate.scene import Scene
 from dpipe.storage import Location
-from dpipe.studies import Study, diffusivity, gaps
+from dpipe.studies import Study, diffusivity, gaps, transport
 from dpipe.studies.validation import files_less_grid, through_files
 from tests.regions.test_regions import collection
 
@@ -80,3 +80,21 @@ def test_scenes_through_files_are_compared_with_their_own_seeds_on_the_grid():
 def test_a_study_on_one_worker_starts_one_cluster(tmp_path, command):
     ran = command("study", "validation", "--scenario=flat", "--scenes=2", "--workers=1", "--out", tmp_path)
     assert ran.status == 0 and ran.err.count("Local cluster") == 1
+
+
+def test_transport_finds_less_in_a_low_wind_and_draws_it(tmp_path):
+    shares = transport.run(Study(Draft(Location.of(tmp_path))), scenes=2, widths=[300], days=40).set_index(
+        "wind_height"
+    )
+    assert 0.75 < shares.robust.pbl < 1.15 and shares.robust["100m"] < 0.9 * shares.robust.pbl
+    assert len(pd.read_csv(tmp_path / "transport.csv")) == 12 and (tmp_path / "transport.png").exists()
+
+
+def test_transport_takes_a_real_prior_and_its_zones(tmp_path, records, command):
+    prior = {"inventory": f"{records}/inventories/prior_2019.nc:EmisCH4_Total", "inventory_units": "kg m-2 s-1"}
+    zones = records / "outlines/Permian_SubBasins_201712.shp"
+    study = Study(Draft(Location.of(tmp_path)))
+    table = transport.run(study, 2, region="-105.16,29.375,-99.84,34.125", zones=zones, days=30, **prior)
+    assert table.truth.iloc[0] == pytest.approx(1.202, abs=0.02) and table.zone.nunique() == 6
+    for flags, message in ((["--region=permian"], "together"), (["--region=global", "--inventory=x"], "a continent")):
+        assert message in command("study", "transport", *flags, "--out", tmp_path / "out").err

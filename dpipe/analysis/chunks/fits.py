@@ -193,5 +193,5 @@ def _placed(table: Cells, **constants: int) -> Cells:
 def _blending_weights(nodes: np.ndarray, weights: np.ndarray, square: np.ndarray) -> np.ndarray:
     """Along one axis, (node, square): the mean weight of each node's window in each square."""
     shares = np.zeros((nodes.max() + 2, square[-1] + 1))  # the last row is for no node
-    np.add.at(shares, (nodes, square[:, None]), np.maximum(weights, 1e-12))
+    np.add.at(shares, (nodes, square[:, None]), np.maximum(weights[:, :2], 1e-12))
     return shares[:-1] / np.bincount(square)

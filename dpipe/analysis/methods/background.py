@@ -5,12 +5,17 @@
     F = (Ω − Ω_b) u       the flux in mol m-1 s-1, for the wind u
 
 Roberts et al. (2023) fit that line through every cell, which is `--background all`.
+
+A large map is fitted in windows w, with blending weights φ. Their blended background slopes wherever a source is wider
+than a window, and ∇·F alone would lose that source. So it is the windows' emissions that are blended:
+
+    Σ φ_w ∇·F_w = ∇·F + u·∇Ω_b          with F from the blended background. The last term is called `blending`.
 """
 
 import numpy as np
 
 from dpipe.analysis.cells import Cells, Terms, where
-from dpipe.analysis.days import DayFit, Days, Samples, WindowDays, once
+from dpipe.analysis.days import BLENDING, DayFit, Days, Samples, WindowDays, once
 from dpipe.analysis.options import QUANTILES, AnalysisOptions
 from dpipe.grid import Grid
 from dpipe.kernels.fits import background_lines
@@ -18,7 +23,7 @@ from dpipe.kernels.gather import order_by, order_within
 from dpipe.kernels.physics import moles_per_area
 from dpipe.kernels.stencils import Operator, net_outflow
 
-FLUX_TERMS = ("east", "north", "enhancement")
+FLUX_TERMS = ("east", "north", "enhancement", BLENDING)
 
 
 def background_line(windows: WindowDays) -> Terms:
@@ -33,7 +38,7 @@ def background_line(windows: WindowDays) -> Terms:
     ratios = moles_per_area(cells["value"], 1) if "dry_pressure" in cells else cells["value"].astype(np.float64)
     pressure = cells.get("dry_pressure", np.ones(len(ratios))).astype(np.float32, copy=False)
     members = windows.members(cells, order_within(pressure, starts))
-    offset, slope = background_lines(ratios, pressure, *members, QUANTILES[windows.domain.options.background]).T
+    offset, slope = background_lines(ratios, pressure, *members, windows.domain.options.quantiles).T
     return {"offset": offset, "slope": slope}
 
 
@@ -61,10 +66,16 @@ def usable_cells(days: Days) -> Cells:
 
 
 def flux(days: Days) -> Samples:
-    """F's parts `east` and `north` in mol m-1 s-1, and the `enhancement` in mol m-2."""
+    """F's parts `east` and `north` in mol m-1 s-1, the `enhancement` in mol m-2, and any `blending`."""
     cells = usable_cells(days)
     above = cells["enhancement"]
-    return Samples(cells, {"east": above * cells["u"], "north": above * cells["v"], "enhancement": above})
+    terms = {"east": above * cells["u"], "north": above * cells["v"], "enhancement": above}
+    if days.windows.overlap:
+        terms[BLENDING] = np.zeros(len(above))
+        if days.options.background in QUANTILES:
+            line = days.along(BACKGROUND, cells, cells["u"], cells["v"])
+            terms[BLENDING] = line["offset"] + line["slope"] * cells.get("dry_pressure", 1)
+    return Samples(cells, terms)
 
 
 def flux_divergence(options: AnalysisOptions, grid: Grid) -> Operator:
@@ -81,7 +92,8 @@ def wind_and_surface(days: Days) -> Samples:
     """Wind, altitude and albedo, against which a map is checked, and the pressure that turns a column into ppb."""
     cells = usable_cells(days)
     absent = np.full(len(cells["day"]), np.nan)
-    return Samples(cells, {name: cells.get(name, absent) for name in ("u", "v", "altitude", "albedo", "dry_pressure")})
+    terms = {name: cells.get(name, absent) for name in ("u", "v", "altitude", "albedo", "dry_pressure")}
+    return Samples(cells, terms | {"speed": np.sqrt(cells["u"] ** 2 + cells["v"] ** 2)})
 
 
 def altitude_and_albedo(cells: Cells) -> list[np.ndarray]:

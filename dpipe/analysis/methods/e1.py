@@ -7,7 +7,7 @@ A day counts in a cell only if every neighbour in the stencil was seen on it, so
 
 import numpy as np
 
-from dpipe.analysis.days import Days, Samples
+from dpipe.analysis.days import BLENDING, Days, Samples
 from dpipe.analysis.methods.background import flux, flux_divergence
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.options import AnalysisOptions
@@ -19,7 +19,10 @@ def daily_divergence(days: Days) -> Samples:
     """Each day's own `emission`, ∇·F in mol m-2 s-1."""
     cells, terms, _ = flux(days)
     operator = flux_divergence(days.options, days.grid.window(days.padded.rows, days.padded.cols))
-    return days.sampled("emission", operator(**{name: days.dense(cells, terms[name]) for name in operator.inputs}))
+    emission = operator(**{name: days.dense(cells, terms[name]) for name in operator.inputs})
+    if BLENDING in terms:
+        emission.reshape(days.count, -1)[cells["day"], days.padded.places(cells)] += terms[BLENDING]
+    return days.sampled("emission", emission)
 
 
 def unchanged(options: AnalysisOptions, grid: Grid) -> Operator:
@@ -32,6 +35,6 @@ E1 = Method(
     operator=unchanged,
     halo=None,
     explanation="Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells "
-    "clear on the same day, so it is the noisiest, and ran 5 to 35% low in tests.",
+    "clear on the same day, so it is the noisiest, and it runs low like E2.",
     colour="#d55e00",
 )

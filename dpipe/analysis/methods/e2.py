@@ -13,6 +13,7 @@ E2 = Method(
     means=dict.fromkeys(FLUX_TERMS, flux),
     operator=flux_divergence,
     explanation="The published method: averages each day's flow of gas, and then finds where more leaves than enters. "
-    "It ran 10 to 40% low in tests, since each day's background takes up part of the plume.",
+    "In simulations it ran 10 to 40% low for a basin, and lower for a wider source, since each day's background takes "
+    "up part of the plume.",
     colour="#0072b2",
 )

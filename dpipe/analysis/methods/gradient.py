@@ -190,7 +190,7 @@ GRADIENT = Method(
     spreads_as=SECOND_ORDER,
     diffuses=False,
     needs_background=False,
-    explanation="Averages the wind × the rise in gas from each cell to the next. It is best for point sources. On "
-    "average it was within 15% in tests, but its budget is noisy.",
+    explanation="Averages the wind × the rise in gas from each cell to the next. It is best for point sources. Its "
+    "budget is noisy, and over a wide area a slope in the background can ruin it.",
     colour="#009e73",
 )

@@ -4,7 +4,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dpipe.analysis.days import Fit, Quantity
+from dpipe.analysis.days import BLENDING, Fit, Quantity
+from dpipe.analysis.domain import Domain
 from dpipe.analysis.methods.background import wind_and_surface
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.grid import Grid
@@ -18,20 +19,22 @@ class Correction(NamedTuple):
     variable: str
     if_lacking: str
     gases: Collection[str] = tuple(MOLAR_MASS)
+    factor: str = ""  # the term of the method's `wind` by which it scales the result, if that is to be checked
+    if_large: str = ""  # the warning, with "{}" for that factor
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """One way from days to a map: make the `fits`, take the time `means`, and apply the `operator` to them.
 
-    means : each field that the operator may take, and the daily quantity that has a term of that name.
+    means : each field that the operator may take, or that is BLENDING, and the daily quantity with a term of that name.
     operator : gives the emission in mol m-2 s-1. It knows its own halo.
     fits : those that its daily quantities ask for.
     halo : the cells on each side that its daily quantities look at, if not those of the `--order`'s stencil.
     reads : the cube's optional variables that it uses.
     wind : the quantity whose terms `u` and `v` are weighted as its means are. Its term `has_VARIABLE` tells where
         each of the `corrections` could be made.
-    bridges : whether its means are smoothed across small holes.
+    detail : if given, its means are smoothed across small holes, and this quantity's terms give back what that takes.
     spreads_as : the stencil whose divergence spreads a point source as it does, if not the `--order`'s.
     """
 
@@ -43,12 +46,25 @@ class Method:
     reads: tuple[str, ...] = ()
     wind: Quantity = wind_and_surface
     corrections: tuple[Correction, ...] = ()
-    bridges: bool = False
+    detail: Quantity | None = None
     spreads_as: Stencil | None = None
     diffuses: bool = True  # it takes --diffusion
     needs_background: bool = True  # to have been removed
     explanation: str = ""  # for the report's reader
     colour: str = "#555555"
+
+    @property
+    def bridges(self) -> bool:
+        return self.detail is not None
+
+    @property
+    def checked_terms(self) -> list[str]:
+        """Those of its `wind` that the checks and the total error need."""
+        factors = [correction.factor for correction in self.corrections if correction.factor]
+        return ["u", "v", *(f"has_{correction.variable}" for correction in self.corrections), *factors]
+
+    def blends(self, domain: Domain) -> bool:
+        return BLENDING in self.means and domain.windows.overlap
 
     def daily_halo(self, options: AnalysisOptions) -> int:
         return options.stencil.halo if self.halo is None else self.halo

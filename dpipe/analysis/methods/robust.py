@@ -5,11 +5,13 @@ For a cell in the 1° square s on day d, with the mixing ratio X, the wind u and
     X = L_d + M_s + a × altitude + b × albedo       fitted to the period by least squares
     ΔΩ = (X − L_d − M_clean − a × altitude − b × albedo) × p ÷ (g M A)
     F = r (ΔΩ u − U_d)                              U_d is the part of a day's flux that is the same everywhere
-    E = ∇·[ B∗Σ w F ÷ B∗Σ w ]                       Σ is over days, and B∗ smooths across holes
+    E = ∇·[ B∗Σ w F ÷ B∗Σ w + ⟨F − B∗F⟩ ]           Σ and ⟨⟩ are over days, and B∗ smooths across holes
     w = S_d W_d q ÷ (1 + 15 Σ_s q)                  q is the cell's precision
 
 M_clean is a low quantile of the squares' means, and r is the wind's speed before the overpass ÷ that at it. S_d evens
 out the seasons, and W_d the wind. The order of mean and divergence is E2's (Roberts et al. 2023). The rest is dpipe's.
+The last term gives back what B∗ takes, so a cell that was seen keeps its own value, and only holes are bridged.
+Where windows overlap, their emissions are blended, as `background.py` explains.
 """
 
 from functools import partial
@@ -18,7 +20,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from dpipe.analysis.cells import Cells, Terms
-from dpipe.analysis.days import Days, PeriodFit, Samples, SquareSums, WindowFit
+from dpipe.analysis.days import BLENDING, Days, PeriodFit, Samples, SquareSums, WindowFit, once
 from dpipe.analysis.methods.background import FLUX_TERMS, altitude_and_albedo, flux_divergence, usable_cells
 from dpipe.analysis.methods.method import Correction, Method
 from dpipe.analysis.options import QUANTILES, AnalysisOptions
@@ -26,12 +28,13 @@ from dpipe.analysis.periods import BLOCKS
 from dpipe.instrument import VARIANCE_OF_CELL, VARIANCE_OF_SQUARE
 from dpipe.kernels.fits import surface_slopes
 from dpipe.kernels.physics import moles_per_area
+from dpipe.kernels.stencils import BRIDGE, same_day_detail
 
 SCALE_HEIGHT, SEA_LEVEL = 8400.0, 101_325.0  # m, Pa
 RIDGE = 0.01  # of a square's mean weight. It ties squares that no day links, and shrinks the rest by 1%.
 MOST_SEASON_WEIGHT = 4  # times its share of the data: a few days cannot stand for a whole season
-HALF_BALANCE_DAYS = 70  # with so many days, half of the mean wind is taken out
-MOST_TILT = 0.7  # standard deviations of the wind. A tilt of t multiplies the variance by exp(t²), here 1.6.
+HALF_BALANCE_DAYS, SMALL_WINDOW = 70, 35  # the days and squares with which half of the mean wind is taken out
+MOST_TILT = np.array([0.4, 0.7])  # standard deviations of u and of v. A tilt of t multiplies the variance by exp(t²).
 CALMEST = 0.01  # m² s-2, added to the wind's variance so that a steady wind can be inverted
 PRODUCTS = {
     "altitude²": ("altitude", "altitude"),
@@ -42,25 +45,49 @@ PRODUCTS = {
 }
 
 
-def weighted_flux(days: Days) -> Samples:
-    """F in mol m-1 s-1 and ΔΩ in mol m-2 with their weights w, and the wind and corrections that went into them."""
-    cells = days.strip.cells_within(usable_cells(days))
+@once
+def _flux(days: Days) -> tuple[Terms, Terms]:
+    """F's parts in mol m-1 s-1 and ΔΩ in mol m-2 at each usable cell, and the period's fit there."""
+    cells = usable_cells(days)
     fit = days.fitted(PERIOD, cells)
     altitude, albedo = _surface(cells)
     above = cells["value"] - fit["level"] - fit["per_metre"] * altitude - fit["per_albedo"] * albedo
     enhancement = above * _moles_per_unit(cells)
-    terms = {
-        "east": fit["speed_ratio"] * (enhancement * cells["u"] - fit["uniform_east"]),
-        "north": fit["speed_ratio"] * (enhancement * cells["v"] - fit["uniform_north"]),
-        "enhancement": enhancement,
-        "u": cells["u"],
-        "v": cells["v"],
-    }
-    absent = np.full(len(above), np.nan)
+    east = fit["speed_ratio"] * (enhancement * cells["u"] - fit["uniform_east"])
+    north = fit["speed_ratio"] * (enhancement * cells["v"] - fit["uniform_north"])
+    return {"east": east, "north": north, "enhancement": enhancement}, fit
+
+
+def weighted_flux(days: Days) -> Samples:
+    """F and ΔΩ with their weights w, and the wind and corrections that went into them."""
+    cells, (terms, fit) = usable_cells(days), _flux(days)
+    terms = terms | {"u": cells["u"], "v": cells["v"], "speed_ratio": fit["speed_ratio"]}
+    if days.windows.overlap:
+        terms[BLENDING] = fit["speed_ratio"] * _blending(days, cells)
+    absent = np.full(len(cells["day"]), np.nan)
     terms |= {f"has_{name}": np.isfinite(cells.get(name, absent)) for name in ("averaging_kernel", "earlier_speed")}
     of_square = days.square_totals(cells, partial(_usable_precision, options=days.options))
     weights = fit["day_weight"] * _precision(cells) / (1 + VARIANCE_OF_SQUARE * of_square)
     return Samples(cells, terms, np.where(weights == 0, np.nan, weights))
+
+
+def flux_detail(days: Days) -> Samples:
+    """F − B∗F and the same of ΔΩ, from each cell's neighbours on its own day. They share that day's wide patterns."""
+    cells, (terms, fit) = usable_cells(days), _flux(days)
+    is_fitted = np.isfinite(terms["east"])
+    values = np.where(is_fitted[:, None], np.column_stack(list(terms.values())), 0)
+    detail, precision = same_day_detail(cells["day"], cells["row"], cells["col"], _precision(cells) * is_fitted, values)
+    return Samples(cells, dict(zip(terms, detail)), fit["day_weight"] * precision)
+
+
+def _blending(days: Days, cells: Cells) -> np.ndarray:
+    """What blending the fits takes out of ∇·F ÷ r: the background's rise along the wind, and ∇·U."""
+    altitude, albedo = _surface(cells)
+    change = days.along(PERIOD, cells, cells["u"], cells["v"], ("level", "per_metre", "per_albedo"))
+    rise = change["level"] + change["per_metre"] * altitude + change["per_albedo"] * albedo
+    eastward = days.along(PERIOD, cells, 1, 0, ["uniform_east"])["uniform_east"]
+    northward = days.along(PERIOD, cells, 0, 1, ["uniform_north"])["uniform_north"]
+    return rise * _moles_per_unit(cells) + eastward + northward
 
 
 def summed_in_squares(cells: Cells, options: AnalysisOptions) -> Samples:
@@ -91,12 +118,12 @@ def fit_period(window: SquareSums, options: AnalysisOptions) -> WindowFit:
         value = value - terms["per_metre"] * mean["altitude"] - terms["per_albedo"] * mean["albedo"]
         fit = TwoWayFit(precision)
         level, of_square = fit.solve(value)
-        terms["level"] = level + _clean_level(of_square, fit.of_square, QUANTILES[options.background])
+        terms["level"] = level + _clean_level(of_square, fit.of_square, options)
 
     of_day = precision.sum(axis=1)
     wind = np.column_stack([(precision * mean[name]).sum(axis=1) / of_day for name in "uv"])
     day_weight = equal_seasons(of_day, window.season, window.season_lengths)
-    day_weight *= balanced_wind(of_day * day_weight, wind)
+    day_weight *= balanced_wind(of_day * day_weight, wind, squares=precision.shape[1])
     speed, earlier_speed = (day_weight @ (damping * sums[name]).sum(axis=1) for name in ("speed", "earlier_speed"))
     terms |= {"day_weight": day_weight, "speed_ratio": earlier_speed / speed if speed else np.ones(1)}
 
@@ -162,22 +189,24 @@ def equal_seasons(precision: np.ndarray, season: np.ndarray, lengths: np.ndarray
     return np.minimum(wanted[season] / held[season], MOST_SEASON_WEIGHT)
 
 
-def balanced_wind(precision: np.ndarray, wind: np.ndarray) -> np.ndarray:
+def balanced_wind(precision: np.ndarray, wind: np.ndarray, squares: int) -> np.ndarray:
     """W_d = exp(−θ·wind), a factor for each day's `precision` that brings the mean of `wind` (day, 2) toward zero.
 
-    θ = C⁻¹ × the mean wind, for the wind's covariance C, in m s-1.
+    θ = C⁻¹ × the part of the mean wind that is taken out, for the wind's covariance C, in m s-1.
 
     A pattern b that stays with the ground adds (mean wind)·∇b to a divergence, so with no mean wind it cancels. The
-    price is noise, so the tilt is cut short where days are few, or where the wind seldom turns.
+    price is noise, so the tilt is cut short where days are few, or where the wind seldom turns. The harm of the
+    background's slope with latitude grows with the area, so more `squares` have more of their northward wind taken
+    out. The westerly also carries what a wide source exports, so less of that is.
     """
     shares = precision / precision.sum()
     mean = shares @ wind
     anomaly = wind - mean
-    theta = np.linalg.solve((shares * anomaly.T) @ anomaly + CALMEST * np.eye(2), mean)
-    days = 1 / (shares @ shares)
-    distance = np.sqrt(max(theta @ mean, 1e-12))
-    tilt = -anomaly @ theta * min(days / (days + HALF_BALANCE_DAYS), MOST_TILT / distance)
-    factors = np.exp(np.minimum(tilt, 3 * MOST_TILT))  # so that one freak day cannot outweigh the rest
+    inverse = np.linalg.inv((shares * anomaly.T) @ anomaly + CALMEST * np.eye(2))
+    days, most = 1 / (shares @ shares), MOST_TILT / np.sqrt(np.diag(inverse))
+    half_days = HALF_BALANCE_DAYS * np.array([1, min(SMALL_WINDOW / squares, 1)])
+    taken_out = np.clip(mean * days / (days + half_days), -most, most)
+    factors = np.exp(np.minimum(-anomaly @ inverse @ taken_out, 2))  # so that one freak day cannot outweigh the rest
     return factors / (shares @ factors)
 
 
@@ -187,13 +216,14 @@ def _slopes_within_squares(sums: Terms, mean: Terms) -> Terms:
     return surface_slopes(products | {"count": sums["count"].sum(), "weight": sums["weight"].sum()})
 
 
-def _clean_level(means: np.ndarray, weights: np.ndarray, quantile: float | None) -> float:
+def _clean_level(means: np.ndarray, weights: np.ndarray, options: AnalysisOptions) -> float:
     """M_clean: a weighted quantile of the squares' means, or else the mean of them all."""
-    if quantile is None:
+    if options.quantiles is None:
         return float(np.average(means, weights=weights))
     order = np.argsort(means)
     below = np.cumsum(weights[order]) - weights[order] / 2
-    return float(np.interp(quantile * weights.sum(), below, means[order]))
+    low, lower = np.interp(np.multiply(options.quantiles, weights.sum()), below, means[order])
+    return float(low + (low - lower))
 
 
 def _precision(cells: Cells) -> np.ndarray:
@@ -233,6 +263,7 @@ ROBUST = Method(
     means=dict.fromkeys(FLUX_TERMS, weighted_flux),
     operator=flux_divergence,
     fits=(PERIOD,),
+    halo=BRIDGE,
     reads=("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed"),
     wind=weighted_flux,
     corrections=(
@@ -246,11 +277,14 @@ ROBUST = Method(
             "earlier_speed",
             "The cube has no wind from the hours before the overpass for most of these cells, so robust cannot "
             "correct for a daily cycle. Where the wind is 10% slower at the overpass, the budget is about 10% too low.",
+            factor="speed_ratio",
+            if_large="robust scales this budget by {:.2f}, the cube's `earlier_speed` ÷ the speed of its `u` and `v`. "
+            "Few daily cycles are so strong. If the winds were changed, change `earlier_speed` alike, or drop it.",
         ),
     ),
-    bridges=True,
+    detail=flux_detail,
     explanation="Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and "
-    "then finds where more leaves than enters. The one to quote: on average it was within 6% in tests, but it runs "
-    "low if the wind is wrong.",
+    "then finds where more leaves than enters. In simulations it came closest for a basin. It runs low for a wider "
+    "source, and in a wind that is too slow.",
     colour="#7b3294",
 )

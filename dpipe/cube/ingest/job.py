@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from dpipe import engine
 from dpipe.cube.entries import WHOLE
 from dpipe.cube.ingest.batch import BatchState, IngestLog, OrbitQueue, run_batch
@@ -21,6 +23,7 @@ from dpipe.storage.lock import Lock
 
 BATCH_ORBITS, ORBITS_PER_THREAD = 400, 128  # a batch has at least so many
 WIND_BYTES_TO_TELL = 10**9
+STRAY_DAYS = 150
 
 
 @dataclass
@@ -66,7 +69,18 @@ def run(cube: Location, request: InputRequest) -> IngestReport:
         lock.check()
         replace(ledger, skipped={**ledger.skipped, **log.skipped}).save(cube, saved, layout.version)
     notes = caveats(layout, ledger) if log.written else plan.settings.caveats
-    return _announced(IngestLog.noting(*notes) | log, wind_bytes)
+    return _announced(IngestLog.noting(*notes, _strays(ledger, log)) | log, wind_bytes)
+
+
+def _strays(ledger: Ledger, log: IngestLog) -> str | None:
+    """A note of days just written that lie far from the rest and hold little, as a mistyped date's would."""
+    pixels = {day: entry.pixels for day, entry in sorted(ledger.days.items()) if entry.pixels}
+    days = np.array(list(pixels), int)
+    runs = [run.tolist() for run in np.split(days, np.flatnonzero(np.diff(days) > STRAY_DAYS) + 1)]
+    small = [run for run in runs if len(run) <= 3 and sum(pixels[day] for day in run) < sum(pixels.values()) / 20]
+    strays = [day for run in small for day in run if day in log.written]
+    dates = listing(f"{iso(day)} ({plural(pixels[day], 'pixel')})" for day in strays)
+    return f"Check these dates, which lie over {STRAY_DAYS} days from all the other data: {dates}." if strays else None
 
 
 def wind_traffic(size: int) -> str:

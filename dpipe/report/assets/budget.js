@@ -15,13 +15,16 @@ const RATE_COLUMN = [
 ];
 const FIGURES = [
   RATE_COLUMN,
-  ["95% interval", range],
-  ["Sigma", (row) => rate(row.sigma, 2)],
-  ["Propagated sigma", (row) => rate(row.sigma_propagated, 2)],
+  ["Total 95% interval", totalRange],
+  ["Flags", (row) => row.flags || "–"],
   ...(hasInventory ? [["Inventory", (row) => rate(row.inventory_tg_per_year)]] : []),
+  ...(hasInventory ? [["Whole inventory", (row) => rate(row.whole_inventory_tg_per_year)]] : []),
   ["Map coverage", (row) => percent(row.map_coverage), "map_coverage"],
   ["Daily coverage", (row) => percent(row.daily_coverage)],
   ["Days", (row) => row.days],
+  ["95% interval", range],
+  ["Sigma", (row) => rate(row.sigma, 2)],
+  ["Propagated sigma", (row) => rate(row.sigma_propagated, 2)],
 ];
 const ERRORS = [
   ["Method", (row) => row.method],
@@ -29,7 +32,11 @@ const ERRORS = [
   ["Sampling", (row) => rate(row.sigma, 2)],
   ["Wind", (row) => rate(row.sigma_wind, 2)],
   ["Lasting pattern", (row) => rate(row.sigma_pattern, 2)],
+  ["Sloping background", (row) => rate(row.sigma_slope, 2)],
+  ...(budget.some((row) => row.sigma_lifetime) ? [["Lifetime", (row) => rate(row.sigma_lifetime, 2)]] : []),
   ["Total", (row) => rate(row.sigma_total, 2)],
+  ["Low wind", (row) => rate(row.bias_wind, 2)],
+  ["Wide source", (row) => rate(row.bias_wide, 2)],
   ["Total 95% interval", totalRange],
 ];
 const SPOT_FIGURES = [
@@ -62,6 +69,7 @@ const TRENDS = [
 function headline(row) {
   if (!known(row.tg_per_year)) return "No estimate";
   if (tooLittle(row)) return "Too little data";
+  if (row.flags.includes("lower bound") && row.low > 0) return `${rate(row.tg_per_year)} ${RATE}, a lower bound`;
   if (row.low <= 0) return `${rate(row.tg_per_year, 2)} ± ${rate(row.high - row.tg_per_year, 2)} ${RATE}`;
   return `${rate(row.tg_per_year)} ${RATE}`;
 }
@@ -71,10 +79,13 @@ function howSure(row) {
   if (!known(row.tg_per_year)) return "";
   if (tooLittle(row)) return `What was seen adds up to ${rate(row.tg_per_year, 2)} ${RATE}, but ${row.too_little_data}.`;
   const sentences = [
-    `95% interval: ${range(row)} ${RATE}, or ${totalRange(row)} with the wind's and the retrieval's errors.`,
+    `Total 95% interval: ${totalRange(row)} ${RATE}. Sampling and noise alone give ${range(row)}.`,
   ];
-  if (row.low <= 0 && row.high >= 0) sentences.unshift("This cannot be told from zero.");
-  if (hasInventory) sentences.push(`The inventory has ${rate(row.inventory_tg_per_year)} ${RATE} in the same cells.`);
+  if (row.low_total <= 0 && row.high_total >= 0) sentences.unshift("This cannot be told from zero.");
+  if (hasInventory)
+    sentences.push(
+      `The inventory has ${rate(row.inventory_tg_per_year)} ${RATE} in the same cells, and ${rate(row.whole_inventory_tg_per_year)} in the whole outline.`,
+    );
   return sentences.join(" ");
 }
 
@@ -148,7 +159,7 @@ function showSeries(region, chosen) {
   const hint = region.periods.length > 1 ? "" : " Run with --period year, season or month for more periods.";
   $("#legend").replaceChildren(
     ...keys,
-    `Bars are 95% intervals.${rows.some(tooLittle) ? " Hollow points have too little data." : ""}${hasInventory ? " Black dashes are the inventory." : ""}${hint}`,
+    `Bars are 95% intervals, of sampling and noise alone.${rows.some(tooLittle) ? " Hollow points have too little data." : ""}${hasInventory ? " Black dashes are the inventory." : ""}${hint}`,
   );
 }
 

@@ -91,6 +91,8 @@ def _profile_mean(fields: Era5Fields, height: str, time: int, points: Points) ->
     lat, lon, weights = (part.reshape(-1) for part in fields.nodes("u", time, points.lat, points.lon))
     heights = _heights(fields, time, lat, lon, np.tile(points.altitude, 4), np.tile(points.pressure, 4))
     top = fields.at("blh", time, lat, lon) if height == "pbl" else np.full(len(lat), LAYER_TOP)
+    if points.depth is not None:
+        top = np.where(np.isnan(depth := np.tile(points.depth, 4)), top, depth)
     means = [layer_mean(heights, fields.at(name, time, lat, lon), np.maximum(top, 1.0)) for name in "uv"]
     return [(mean * weights).reshape(4, -1).sum(axis=0) for mean in means]
 

@@ -24,6 +24,7 @@ class Points:
     seconds: np.ndarray
     altitude: np.ndarray  # m, from the orbit; NaN where it has none
     pressure: np.ndarray  # Pa, likewise
+    depth: np.ndarray | None = None  # m, where it is not NaN to be taken for the boundary layer's
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class WindRecipe:
     hours: tuple[int, ...] = ()  # fixed UTC hours, in place of the three up to the overpass
     with_pressure: bool = False
     with_earlier_speed: bool = False
+    keeps_depth: bool = False  # of the overpass's boundary layer, for the earlier speed
 
     @property
     def reader(self) -> WindReader:
@@ -142,11 +143,13 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
     speeds = np.full(steps.shape, np.nan)
     with ExitStack() as stack:
         era5 = Era5Fields(index, points.lat, points.lon, times, stack)
+        depth = _depth(era5, wanted, points) if recipe.keeps_depth else np.full(count, np.nan)
         winds = recipe.reader.sampler(index, recipe.height, times, era5)
         for time, places in zip(times.tolist(), np.split(order, starts[1:])):
             who, step = np.divmod(places, steps.shape[1])
-            some = Points(*(values[who] for values in vars(points).values()))
             at_overpass = step < wanted.shape[1]
+            own = (values[who] for values in (points.lat, points.lon, points.seconds, points.altitude, points.pressure))
+            some = replace(Points(*own), depth=np.where(at_overpass, np.nan, depth[who]))
             try:
                 wind = winds(time, some)
                 needs_pressure = recipe.with_pressure and at_overpass.any()
@@ -172,6 +175,18 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
             result.earlier_speed = np.maximum(np.hypot(*result.values.T[:2]) + faster, 0)
     result.short = hours < wanted.shape[1]
     return result
+
+
+def _depth(era5: Era5Fields, hours: np.ndarray, points: Points) -> np.ndarray:
+    """The boundary layer's height in m, at the last of each point's `hours`.
+
+    At night that layer is shallow and slow, but the gas of the day before lies above it, and moves with the air there.
+    """
+    last, depth = np.fmax.reduce(hours, axis=1), np.full(len(hours), np.nan)
+    for time in np.unique(last[np.isfinite(last)]):
+        with suppress(UnreadableWinds):  # which the winds of that hour will report
+            depth[last == time] = era5.at("blh", int(time), points.lat[last == time], points.lon[last == time])
+    return depth
 
 
 def _dry_pressure(era5: Era5Fields, time: int, points: Points) -> np.ndarray:
