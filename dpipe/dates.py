@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dpipe.errors import InputError
 
@@ -41,11 +42,15 @@ def local_solar_day(seconds: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.floor((seconds + ((lon + 180) % 360 - 180) * SECONDS_PER_DEGREE) / DAY).astype(np.int64)
 
 
+def runs_of_days(days: ArrayLike, gap: int = 1) -> list[list[int]]:
+    """The days in order, split wherever one lies more than `gap` after the last."""
+    ordered = np.unique(days)
+    return [run.tolist() for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > gap) + 1) if len(run)]
+
+
 def date_runs(days: list[int]) -> list[str]:
     """Consecutive days as text, such as '2021-03-01 to 2021-03-31'."""
-    ordered = np.unique(days)
-    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if len(ordered) else []
-    return [iso(run[0]) + (f" to {iso(run[-1])}" if len(run) > 1 else "") for run in runs]
+    return [iso(run[0]) + (f" to {iso(run[-1])}" if len(run) > 1 else "") for run in runs_of_days(days)]
 
 
 @dataclass(frozen=True)

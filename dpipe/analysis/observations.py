@@ -19,7 +19,7 @@ from dpipe.analysis.chunks.bands import CHUNK_DAYS, OBJECTS, chunk_ranges, from_
 from dpipe.analysis.chunks.sparse import OBSERVED, Extent, Part, Sparse, by_time_chunk, shared
 from dpipe.analysis.domain import Domain
 from dpipe.analysis.options import AnalysisOptions
-from dpipe.dates import ALWAYS, DateRange, iso
+from dpipe.dates import ALWAYS, DateRange, iso, runs_of_days
 from dpipe.errors import InputError, choose, listing
 from dpipe.grid import Grid, western_end
 from dpipe.internals import box_behind
@@ -100,7 +100,7 @@ class Observations:
         return dict(json.loads(self.attrs.get("dpipe_settings", "{}"))) | stated
 
     def domain(self, options: AnalysisOptions) -> Domain:
-        runs = np.split(self.days, np.flatnonzero(np.diff(self.days) > 1) + 1)
+        runs = runs_of_days(self.days)
         return Domain(self.grid, tuple(range(run[0], run[-1] + 1) for run in runs), self.gas, options)
 
     def around(self, region: Region | None, dates: DateRange = ALWAYS, extras: Collection[str] = ()) -> "Observations":

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 BLOCKS = 24
+EMPTY_YEAR = 365  # days without data, which are idle however long the record is
 PERIODS = ("all", "year", "season", "month")
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 
@@ -69,7 +70,7 @@ def idle_stretches(days: np.ndarray, observed: np.ndarray, used: np.ndarray) -> 
     is_near = np.isin(days[observed], days[used, None] + np.arange(-30, 31))
     ends = np.concatenate([days[:1] - 1, days[observed][is_near], days[-1:] + 1]).tolist()
     gaps = (range(last + 1, first) for last, first in itertools.pairwise(ends))
-    return tuple(gap for gap in gaps if len(gap) >= min(365, max(np.ptp(days) / 2, BLOCKS)))
+    return tuple(gap for gap in gaps if len(gap) >= min(EMPTY_YEAR, max(np.ptp(days) / 2, BLOCKS)))
 
 
 def seasons(days: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dpipe.analysis.domain import Domain
 from dpipe.analysis.methods.method import Method
-from dpipe.analysis.periods import SEASONS, seasons
+from dpipe.analysis.periods import EMPTY_YEAR, SEASONS, seasons
 from dpipe.errors import listing, plural
 from dpipe.grid import Grid
 from dpipe.kernels.fits import MIN_CELLS
@@ -70,7 +70,7 @@ def of_region(
     rows = iter(budget.to_dict("records"))
     periods, options, gas = domain.periods, domain.options, domain.gas
     halo = max(method.operator(options, domain.grid).halo or method.daily_halo(options) for method in methods)
-    empty_years = sum(len(stretch) for stretch in domain.idle if len(stretch) >= 365)  # in days
+    empty_years = sum(len(stretch) for stretch in domain.idle if len(stretch) >= EMPTY_YEAR)  # in days
     by_zone = zip(zones.names, zones.outlines, totals.observed.values.T, totals.used.values.T)
     for zone, outline, observed, used in by_zone:
         yield from as_rows(of_edge(outline, domain.grid, halo) if outline else (), name, zone)

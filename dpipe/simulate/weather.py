@@ -81,9 +81,7 @@ class Weather:
         now = np.array([self.wind(hours - back, grid.lon, grid.lat) for back in range(3)])
         earlier = self.hour_of(synoptic_times_before(self.overpass(days))).astype(int)
         before = np.array([self.wind(moments, grid.lon, grid.lat) for moments in earlier.T])
-        u, v = now.mean(axis=0)
-        faster = (np.linalg.norm(before, axis=1) - np.linalg.norm(now, axis=1)).mean(axis=0)
-        return {"u": u, "v": v, "earlier_speed": np.maximum(np.hypot(u, v) + faster, 0)}
+        return as_stored(now, before)
 
     def plumes(
         self, sources: np.ndarray, grid: Grid, seconds: np.ndarray, swing: float = 0, decay: float = 0
@@ -115,6 +113,13 @@ class Weather:
 
     def _near(self, lon: np.ndarray) -> np.ndarray:
         return self.centre[0] + (lon - self.centre[0] + 180) % 360 - 180
+
+
+def as_stored(now: np.ndarray, before: np.ndarray) -> dict[str, np.ndarray]:
+    """A cube's `u`, `v` and `earlier_speed`, from winds on (hour, component, ...) at the overpass and before it."""
+    u, v = now.mean(axis=0)
+    faster = (np.linalg.norm(before, axis=1) - np.linalg.norm(now, axis=1)).mean(axis=0)
+    return {"u": u, "v": v, "earlier_speed": np.maximum(np.hypot(u, v) + faster, 0)}
 
 
 def winter(seconds: np.ndarray | float) -> np.ndarray:

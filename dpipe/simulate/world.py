@@ -17,7 +17,7 @@ from dpipe.grid import METRES_PER_DEGREE, Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
 from dpipe.regions.land import is_land
 from dpipe.simulate.atmosphere import OVERPASS, THICKNESS, Atmosphere
-from dpipe.simulate.weather import random_field
+from dpipe.simulate.weather import as_stored, random_field
 
 WIND_LAYERS = {"pbl": None, "layer": 2, "100m": 1}  # the lowest layers that each height's wind is the mean of
 SEEN = 0.25  # of the land, on a day
@@ -83,9 +83,7 @@ class World:
             return np.average(self.atmosphere.winds(seconds)[:, :layers], 1, THICKNESS[:layers])
 
         now, before = (np.array(list(map(wind, hours))) for hours in ((0.5, 1.5, 2.5), (6, 12, 18)))
-        u, v = now.mean(axis=0)
-        faster = (np.linalg.norm(before, axis=1) - np.linalg.norm(now, axis=1)).mean(axis=0)
-        return [u, v, np.maximum(np.hypot(u, v) + faster, 0)]
+        return list(as_stored(now, before).values())
 
     def _field(self, random: np.random.Generator, shortest: float, longest: float) -> np.ndarray:
         x = self.grid.lon * METRES_PER_DEGREE * np.cos(np.radians(self.grid.lat.mean()))

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from dpipe import engine
 from dpipe.cube.entries import WHOLE
 from dpipe.cube.ingest.batch import BatchState, IngestLog, OrbitQueue, run_batch
@@ -12,7 +10,7 @@ from dpipe.cube.ingest.plan import IngestPlan, make_plan
 from dpipe.cube.ledger import LOCKS, Ledger, writing
 from dpipe.cube.repair import DayPages
 from dpipe.cube.store import CubeStore
-from dpipe.dates import DAY, DateRange, date_runs, iso
+from dpipe.dates import DAY, DateRange, date_runs, iso, runs_of_days
 from dpipe.errors import InputError, in_callers_words, listing, plural, warn
 from dpipe.inputs.log import unreadable
 from dpipe.inputs.reading import StagedTables, core_seconds
@@ -75,8 +73,7 @@ def run(cube: Location, request: InputRequest) -> IngestReport:
 def _strays(ledger: Ledger, log: IngestLog) -> str | None:
     """A note of days just written that lie far from the rest and hold little, as a mistyped date's would."""
     pixels = {day: entry.pixels for day, entry in sorted(ledger.days.items()) if entry.pixels}
-    days = np.array(list(pixels), int)
-    runs = [run.tolist() for run in np.split(days, np.flatnonzero(np.diff(days) > STRAY_DAYS) + 1)]
+    runs = runs_of_days(list(pixels), STRAY_DAYS)
     small = [run for run in runs if len(run) <= 3 and sum(pixels[day] for day in run) < sum(pixels.values()) / 20]
     strays = [day for run in small for day in run if day in log.written]
     dates = listing(f"{iso(day)} ({plural(pixels[day], 'pixel')})" for day in strays)
