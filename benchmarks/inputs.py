@@ -202,7 +202,7 @@ def netcdf4() -> Path:
 
 def over_the_permian() -> Path:
     """The whole orbits whose names do not rule it out."""
-    box, orbits = parse_region("permian").cube_box, orbits_between(FIRST * DAY, (FIRST + PERMIAN_DAYS) * DAY)
+    box, orbits = parse_region("permian").domain, orbits_between(FIRST * DAY, (FIRST + PERMIAN_DAYS) * DAY)
     named = {orbit: from_name(File(Location(name_of(Swath(orbit))), 0, "")) for orbit in orbits}
     return made("permian", each(operational_orbit, [orbit for orbit in orbits if named[orbit].could_see(box)]))
 

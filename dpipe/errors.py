@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, SupportsFloat
 
-SIMULATED = "These data are simulated."
 # A command in backquotes, or else a flag with any of its choices that follows it.
 _CHOICES = r"product|era5|robust|none|any|\d+m|layer|pbl|station|given"
 _FLAG = re.compile(rf"`[^`]*`|(?<![^\s(])--(?P<flag>[a-z]+(?:-[a-z]+)*)(?: (?P<choice>{_CHOICES})\b)?")

@@ -28,6 +28,7 @@ class AnalysisOptions:
     min_days: int = 1
     lifetime: float | None = None  # hours
     nox_ratio: float | None = None
+    wind_scale: float | None = None  # in place of the factors that bring the wind up to the boundary layer's
     wind_error: float = 0.2  # the wind's standard error, as a share of its speed
     lifetime_error: float = 0.5  # the lifetime's, likewise
 
@@ -42,6 +43,8 @@ class AnalysisOptions:
             value = getattr(self, name)
             if value is not None and not least <= value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be {least} or more, not {value}.")
+        if self.wind_scale is not None and not 0.1 <= self.wind_scale <= 10:
+            raise InputError(f"--wind-scale is a factor from 0.1 to 10, not {self.wind_scale:g}. 1 means as stored.")
         for name, share in (("wind", self.wind_error), ("lifetime", self.lifetime_error)):
             if not 0 <= share <= 1:
                 raise InputError(f"--{name}-error runs from 0 to 1, not {share:g}. For 25%, give 0.25.")

@@ -30,7 +30,7 @@ PARAMETERS = {
         "Each is as `emissions` takes it: a name, a box, an outline file, or a geometry. A mapping gives each a "
         "name of your own. By default, the whole cube.",
     ),
-    "method": ("str or list of str", '"robust" (the one to use), "e2" (the published one), "e1" or "gradient".'),
+    "method": ("str or list of str", '"robust" (the default), "e2" (the published one), "e1" or "gradient".'),
     "period": ("str", 'What each result is a mean over: "all", "year", "season", "month" or "week".'),
     "start": (
         "str or date, optional",
@@ -49,8 +49,12 @@ PARAMETERS = {
     "min_days": ("int", "The days on which a cell must be seen in a period."),
     "lifetime": ("float, optional", "The chemical lifetime in hours, for NO2."),
     "nox_ratio": ("float, optional", "NOx ÷ NO2, such as 1.32, for rates of NOx."),
-    "wind_error": ("float", "The wind's standard error as a share of its speed, for a budget's total error."),
-    "lifetime_error": ("float", "The lifetime's standard error as a share of it, for a budget's total error."),
+    "wind_scale": (
+        "float, optional",
+        "A factor for the wind, in place of those that bring its height up to the boundary layer's. 1 means as stored.",
+    ),
+    "wind_error": ("float", "The wind's standard error as a share of its speed."),
+    "lifetime_error": ("float", "The lifetime's standard error as a share of it."),
     "zones": (
         "path, GeoDataFrame, dict or list of them, optional",
         'Outline files, GeoDataFrames, mappings of names to boxes or shapes, or "basins" for the built-in ones. '
@@ -94,7 +98,7 @@ PARAMETERS = {
     "wind_height": (
         "str, optional",
         '"pbl" (the boundary layer), "layer" (the lowest 500 m), a height such as "100m", or "station". By default, '
-        '"layer" if the files have levels, "pbl" from earthmover, and "100m" from the other archives.',
+        'the best that the files allow, "pbl" first. From the archives "arco" and "ncar" it is "100m".',
     ),
     "wind_hours": ("list of int, optional", "Fixed UTC hours, in place of the three up to the overpass."),
     "pressure": ("str, optional", 'Where dry surface pressure comes from: "product" (the default) or "era5".'),

@@ -78,7 +78,7 @@ def ingest(
     ('2021-01-01', {})
     """
     arguments = passed_on(locals(), "cube", "region", "dry_run")
-    request = InputRequest.of(**arguments, box=None if region is None else parse_region(region).cube_box)
+    request = InputRequest.of(**arguments, box=None if region is None else parse_region(region).domain)
     return (job.dry_run if dry_run else job.run)(located("cube", cube, storage_options), request)
 
 

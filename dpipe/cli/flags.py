@@ -28,7 +28,7 @@ class SourceFlags:
     min_qa: float | None = None
     """Lowest quality kept, from 0 to 1. 0.5 by default, and 0.75 for NO2."""
     wind_height: str | None = None
-    """pbl, layer, a height such as 100m, or station. By default layer if the files have levels, and 100m from arco."""
+    """pbl, layer, a height such as 100m, or station. By default the best that the files allow, and 100m from arco."""
     wind_facts: Several = field(default_factory=list)
     """KEY=VALUE for what the wind files do not say, such as zone=UTC-7 units=km/h."""
     wind_hours: str | None = None
@@ -75,6 +75,8 @@ class PlumeFlags:
     """Many places: a table with columns of latitude and longitude, or any vector file."""
     search: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     """Find plumes with no site given, in a region: a name, global, a box W,S,E,N, or an outline file."""
+    wind_scale: float | None = None
+    """A factor for the wind, in place of the one for its height. 1 means as stored."""
     wind_error: float | None = None
     """The wind's standard error as a share of its speed, and at least 1 m/s. 0.2 by default."""
     lifetime: float | None = None
@@ -93,7 +95,7 @@ class EstimateFlags:
     sites: str | None = None
     """Facilities to name beside each hotspot: a table with columns of latitude and longitude, or any vector file."""
     method: Several = field(default_factory=list)
-    """robust, e2 (the default), e1 or gradient. May be repeated."""
+    """robust (the default), e2, e1 or gradient. May be repeated."""
     period: str | None = None
     """all (the default), year, season, month or week."""
     recent: int | None = None
@@ -114,10 +116,12 @@ class EstimateFlags:
     """Chemical lifetime in hours, for NO2."""
     nox_ratio: float | None = None
     """NOx ÷ NO2, such as 1.32."""
+    wind_scale: float | None = None
+    """A factor for the wind, in place of those that bring it up to the boundary layer's. 1 means as stored."""
     wind_error: float | None = None
-    """The wind's standard error as a share of its speed, for the total error. 0.2 by default."""
+    """The wind's standard error as a share of its speed. 0.2 by default."""
     lifetime_error: float | None = None
-    """The lifetime's standard error as a share of it, for the total error. 0.5 by default."""
+    """The lifetime's standard error as a share of it. 0.5 by default."""
     inventory: str | None = None
     """A gridded inventory in NetCDF to compare with each budget: FILE, or FILE:A,B or FILE:PATTERN to sum sectors."""
     inventory_units: str | None = None

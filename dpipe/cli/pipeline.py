@@ -87,8 +87,7 @@ class Pipeline:
         """Ingest, on whatever cluster is in use."""
         regions = [parse_region(spec) for spec in self.regions]
         if len(regions) > 1:
-            boxes = [Region.from_box("", region.cube_box).shape for region in regions]
-            regions = [Region("", shapely.union_all(boxes), is_plain_box=True)]
+            regions = [Region("", shapely.union_all([region.shape for region in regions]))]
         arguments = given(flags, region=regions and regions[0]) | self._arguments()
         return _show_ingest(dpipe.ingest(self.cube, **arguments), self.dry_run)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dpipe.caveats import SIMULATED
 from dpipe.dates import DateRange, iso
-from dpipe.errors import SIMULATED, quietly
+from dpipe.errors import quietly
 from dpipe.grid import AXIS_ATTRIBUTES, Grid
 from dpipe.inputs.settings import InputSettings
 from dpipe.sources.winds.gridded.models import MODELS

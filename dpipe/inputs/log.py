@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from dpipe.caveats import doubts
 from dpipe.errors import InputError, plural, warn
 from dpipe.sources.files.search import File
 
@@ -28,7 +29,7 @@ class InputLog:
             raise InputError(f"Stopped by --strict at {name}: {cause}.")
 
     def announce(self) -> None:
-        for note in self.notes:
+        for note in doubts(self.notes):
             warn(note)
         for name, cause in self.skipped.items():
             warn(f"Skipped {name}: {cause}.")

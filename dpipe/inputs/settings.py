@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from dpipe.errors import SIMULATED
+from dpipe.caveats import SIMULATED
 from dpipe.grid import Box, Grid
 from dpipe.sources.orbits.products import Product, product_named
 from dpipe.sources.orbits.selection import Filters, Selection
@@ -106,8 +106,6 @@ class InputSettings:
     def caveats(self) -> list[str]:
         """What every result from such a cube should say."""
         caveats = [SIMULATED if self.simulated else "", self.product_row.caveat]
-        if self.recipe is None:
-            caveats.append("The winds are the orbit files' 10 m winds, which run low, and so do emissions from them.")
         if "slant" in self.variable.casefold():
             caveats.append("These are slant columns: the map shows where sources lie, not how strong they are.")
         return [caveat for caveat in caveats if caveat]

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.caveats import FEW_HOURS, NOMINAL_FOOTPRINT
 from dpipe.errors import quietly
 from dpipe.grid import EARTH_RADIUS, unit_vectors
 from dpipe.inputs.log import InputLog
@@ -28,11 +29,9 @@ from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.joining import joined_pixels
 from dpipe.sources.orbits.pixels import Pixels
 from dpipe.sources.orbits.reader import StagedSoundings
-from dpipe.sources.orbits.variables import NOMINAL_FOOTPRINT
 from dpipe.sources.sites import Site
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
-from dpipe.sources.winds.recipe import FEW_HOURS
 from dpipe.sources.winds.sampling import SampledWinds, sample_winds
 from dpipe.storage import Location
 

@@ -46,11 +46,10 @@ class Region:
 
     name: str
     shape: shapely.Geometry  # in degrees, cut at ±180°
-    is_plain_box: bool = False
 
     @classmethod
-    def from_box(cls, name: str, box: Box, *, plain: bool = False) -> "Region":
-        return cls(name, folded(shapely.box(*box)), plain)
+    def from_box(cls, name: str, box: Box) -> "Region":
+        return cls(name, folded(shapely.box(*box)))
 
     @cached_property
     def box(self) -> Box:
@@ -58,13 +57,8 @@ class Region:
 
     @property
     def domain(self) -> Box:
-        """Its bounding box with the MARGIN round it, which is what its map covers."""
+        """Its bounding box with the MARGIN round it, which its map covers, and so does a cube made for it."""
         return self.box.padded(MARGIN)
-
-    @property
-    def cube_box(self) -> Box:
-        """What a cube made for it covers: a box as it was given, and anything else with its margin."""
-        return self.box if self.is_plain_box else self.domain
 
     def shares(self, grid: Grid) -> np.ndarray:
         """The fraction of each cell that lies inside, planar in degrees."""
@@ -211,4 +205,4 @@ def _parse_box(text: str) -> Region:
             "with south below north and both within ±90."
         )
     name = "box_" + "_".join(f"{edge:g}" for edge in edges)
-    return Region.from_box(name, Box.of(west, south, east, north), plain=True)
+    return Region.from_box(name, Box.of(west, south, east, north))

@@ -21,7 +21,8 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from dpipe.analysis.methods import METHODS
-from dpipe.errors import SIMULATED, InputError
+from dpipe.caveats import SIMULATED
+from dpipe.errors import InputError
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.report.coasts import geography, outline_lines
 from dpipe.report.views import colour_limit, methods_in, periods_in, view_values, views_for

@@ -2,8 +2,8 @@
 
 from importlib.metadata import version
 
+from dpipe.caveats import SIMULATED
 from dpipe.dates import iso
-from dpipe.errors import SIMULATED
 from dpipe.results.estimate import EstimateGraph
 from dpipe.results.variations import as_flag
 

@@ -16,8 +16,8 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from dpipe.caveats import SIMULATED
 from dpipe.dates import iso
-from dpipe.errors import SIMULATED
 from dpipe.grid import Box
 from dpipe.regions.region import BASINS, Region
 from dpipe.regions.sphere import polygons

@@ -1,8 +1,8 @@
 """A simulated atmosphere in three dimensions, and the gas that it carries from any map of emission.
 
-Layers follow the ground. Their wind is a sum of three flows: eddies that drift east on a westerly, the same turned
+Layers follow the ground. Their wind is a sum of three flows: eddies that drift on a mean wind, the same turned
 toward low pressure by friction, and a shear with eddies of its own. Only the turned flow diverges, and it returns
-aloft, so a column keeps its air. The sizes are plausible for middle latitudes, and are not measured.
+aloft, so a column keeps its air. The sizes are plausible, and are not measured.
 """
 
 import math
@@ -40,7 +40,7 @@ class Atmosphere:
     dates: range
     seed: int = 0
     eddies: float = 4.5  # m s-1 of standard deviation in each component
-    westerly: float = 2.5  # m s-1 near the ground
+    westerly: float = 2.5  # m s-1 near the ground. In an easterly, it is negative and the eddies drift west.
     southerly: float = 0.0
     shear: float = 2.0  # m s-1 that the westerly gains in a km. The shear's own eddies are half as strong.
     venting: float = 1.5  # days in which a low of one standard deviation replaces the air below 2.4 km
@@ -124,7 +124,8 @@ class Atmosphere:
         real, imaginary = gaussian_filter1d(noise, 48, axis=1, mode="wrap") * math.sqrt(2 * 48 * math.sqrt(math.pi))
         variance = 2 / number / (1 / number).sum()  # of the wind, of which longer waves have more
         sizes = (real + 1j * imaginary) * np.sqrt(variance) / number
-        return along_x, along_y, number * np.cos(heading) * random.uniform(3, 9, WAVES), sizes
+        drift = math.copysign(1, self.westerly) * random.uniform(3, 9, WAVES)
+        return along_x, along_y, number * np.cos(heading) * drift, sizes
 
 
 def _at_centres(corners: np.ndarray) -> np.ndarray:

@@ -116,9 +116,8 @@ def _observed(scene: Scene, swath: Swath, grid: Grid, ground: Rasters, plume: np
     seconds = float(swath.seconds.mean())
     row = np.clip((lat - grid.south) // RASTER, 0, grid.ny - 1).astype(int)
     col = np.clip((lon - grid.west) % 360 // RASTER, 0, grid.nx - 1).astype(int)
-    u, v = scene.weather.wind(scene.weather.hour_of(np.array([seconds])).astype(int), grid.lon, grid.lat)
-    # The wind at 10 m is slower than the one that carries the plume.
-    rasters = ground | scene.sky(grid, seconds, ground, plume) | {"u": 0.75 * u[0], "v": 0.75 * v[0]}
+    u, v = scene.weather.low_wind(scene.weather.hour_of(np.array([seconds])).astype(int), grid.lon, grid.lat, 10)
+    rasters = ground | scene.sky(grid, seconds, ground, plume) | {"u": u[0], "v": v[0]}
     cell = row * grid.nx + col
     fields = {name: raster.take(cell) for name, raster in rasters.items()}
     random = scene.random("pixels", swath.orbit)
@@ -185,7 +184,7 @@ def write_scene_winds(scene: Scene, folder: Path, days: range) -> None:
     grid = Grid.covering(scene.domain, 0.25)
     lon, lat = grid.lon_edges, grid.lat_edges[::-1]
     seconds = np.arange(days.start * DAY, days.stop * DAY, HOUR)
-    u, v = scene.weather.wind(scene.weather.hour_of(seconds).astype(int), lon, lat)
+    u, v = scene.weather.low_wind(scene.weather.hour_of(seconds).astype(int), lon, lat, 100)
     write_era5(folder / f"era5_{iso(days.start)}.nc", seconds, lat, lon, {"u100": u, "v100": v})
 
 

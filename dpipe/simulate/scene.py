@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from dpipe.caveats import SIMULATED
 from dpipe.dates import DAY, HOUR, parse_day
-from dpipe.errors import SIMULATED
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid, cf_coordinates
 from dpipe.kernels.physics import GRAVITY, MOLAR_MASS, TG_PER_YEAR, moles_per_area, standard_pressure
 from dpipe.regions.region import MARGIN

@@ -18,6 +18,9 @@ SPIN_UP = 20  # days for which sources emit before they are first seen
 SLOW_SHARE = 0.92  # of the wind's variance. The rest swings within hours.
 FAST_HOURS = 4
 DIVERGENCE, VORTICITY = 2e-6, 8e-6  # s-1 of standard deviation
+# At each height in m, the wind's share of the one that carries the gas, by day and by night. These are about the means
+# of real profiles, so a scene's files test that a low wind is scaled, and not whether its factors are right.
+NEAR_GROUND = {10: (0.61, 0.36), 100: (0.84, 0.71)}
 SERIES = (
     "u", "v", "divergence", "vorticity", "highs", "level", "east_slope", "north_slope", "tropopause", "damp",
     "u_error", "v_error",
@@ -74,6 +77,13 @@ class Weather:
         x, y = self.metres(lon, lat)
         u, v, spreading, turning = self.flow[:, hours, None, None]
         return u + (spreading * x - turning * y[:, None]) / 2, v + (spreading * y[:, None] + turning * x) / 2
+
+    def low_wind(self, hours: np.ndarray, lon: np.ndarray, lat: np.ndarray, height: int) -> list[np.ndarray]:
+        """The slower wind at a `height` in m, as a real file holds it. It lags most at night, when the air is stable."""
+        local_hour = (hours - self.hour_of(self.overpass(self.dates[0])) + NODE_HOUR) % 24
+        by_day, by_night = NEAR_GROUND[height]
+        share = np.interp(local_hour, (7, 10, 15, 18), (by_night, by_day, by_day, by_night))
+        return [share[:, None, None] * component for component in self.wind(hours, lon, lat)]
 
     def stored_winds(self, days: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:
         """`u`, `v` and `earlier_speed` on (day, lat, lon), as a cube would hold them."""

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
 
+from dpipe.caveats import SIMULATED
 from dpipe.dates import DAY, HOUR, parse_day
-from dpipe.errors import SIMULATED
 from dpipe.grid import METRES_PER_DEGREE, Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
 from dpipe.regions.land import is_land
@@ -23,6 +23,11 @@ WIND_LAYERS = {"pbl": None, "layer": 2, "100m": 1}  # the lowest layers that eac
 SEEN = 0.25  # of the land, on a day
 NOISE, STRUCTURE, PATTERN = 5.0, 9.0, 3.0  # ppb: in a cell, in each day's patterns, and in one that lasts
 SLOPE = -1.0  # ppb in a degree to the north
+# The ranges from which each world draws the settings of its `Atmosphere`. A trade wind is steady, and weakens aloft.
+CLIMATES = {
+    "westerlies": {"westerly": (1.5, 3.5), "southerly": (-1, 2), "shear": (1.5, 2.5), "venting": (1, 2.5)},
+    "trades": {"westerly": (-7, -5), "southerly": (-2.5, 0), "shear": (0.3, 1.2), "venting": (1, 2.5), "eddies": (1, 2)},
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,7 @@ class World:
     seed: int = 0
     days: int = 365
     has_sea: bool = True  # where the Earth has. It is never seen.
+    climate: str = "westerlies"
 
     @cached_property
     def land(self) -> np.ndarray:
@@ -44,8 +50,7 @@ class World:
         random, first = np.random.default_rng([self.seed, *b"climate"]), parse_day("2019-01-01")
         hills = np.maximum(600 + 500 * self._field(random, 150, 2500), 0)
         altitude = hills * gaussian_filter(self.land * 1.0, 1 / self.grid.dlat) * self.land
-        ranges = {"westerly": (1.5, 3.5), "southerly": (-1, 2), "shear": (1.5, 2.5), "venting": (1, 2.5)}
-        climate = {name: random.uniform(*ends) for name, ends in ranges.items()}
+        climate = {name: random.uniform(*ends) for name, ends in CLIMATES[self.climate].items()}
         return Atmosphere(self.grid, altitude, range(first, first + self.days), self.seed, **climate)
 
     @cached_property
@@ -53,13 +58,19 @@ class World:
         """kg m-2 at each overpass."""
         return np.array(list(self.atmosphere.overpasses(self.emission)))
 
-    def cube(self, wind_height: str = "pbl", *, noise: bool = True, slope: bool = True) -> xr.Dataset:
-        """What a cube of the year would hold. More is seen under high pressure than under low."""
+    def cube(
+        self, wind_height: str = "pbl", *, noise: bool = True, slope: bool = True,
+        station: tuple[float, float] | None = None,
+    ) -> xr.Dataset:  # fmt: skip
+        """What a cube of the year would hold. More is seen under high pressure than under low.
+
+        With a `station`, as a longitude and a latitude in degrees, every cell gets the wind of that one place.
+        """
         air, grid = self.atmosphere, self.grid
         random = np.random.default_rng([self.seed, *b"sky"])
         lasting = 1930 - 400 * 15_000 / air.pressure  # the stratosphere holds less
         lasting += slope * SLOPE * (grid.lat[:, None] - 40) + noise * PATTERN * self._field(random, 40, 800)
-        names = ("xch4", "dry_pressure", "altitude", "u", "v", "earlier_speed")
+        names = ("xch4", "dry_pressure", "altitude", "averaging_kernel", "u", "v", "earlier_speed")
         values = np.empty((len(names), self.days, *grid.shape), np.float32)
         for day, column in enumerate(self.columns):
             overpass = day * DAY + OVERPASS * HOUR
@@ -68,7 +79,11 @@ class World:
             errors = STRUCTURE * self._field(random, 40, 1500) + random.normal(0, NOISE, grid.shape)
             xch4 = lasting + random.normal(0, 10) + noise * errors
             xch4 += column / MOLAR_MASS["ch4"] / moles_per_area(1, air.pressure)
-            fields = [xch4, air.pressure, air.altitude, *self._stored_winds(overpass, wind_height)]
+            winds = self._stored_winds(overpass, wind_height)
+            if station:
+                cell = np.abs(grid.lat - station[1]).argmin(), np.abs(grid.lon - station[0]).argmin()
+                winds = [wind[cell] for wind in winds]
+            fields = np.broadcast_arrays(xch4, air.pressure, air.altitude, 1, *winds)
             values[:, day] = np.where(self.land & (cloud < ndtri(SEEN)), fields, np.nan)
         variables = {name: (("time", "lat", "lon"), field) for name, field in zip(names, values)}
         attributes = {"gas": "ch4", "caveats": SIMULATED, "wind_height": wind_height}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dpipe.caveats import FEW_HOURS
 from dpipe.cube.counts import CellCounts
 from dpipe.cube.ingest.gridding import DayCells, GriddedOrbit
 from dpipe.cube.store import CubeStore
@@ -14,7 +15,6 @@ from dpipe.kernels.physics import moles_per_area
 from dpipe.sources.winds.agreement import moments
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
-from dpipe.sources.winds.recipe import FEW_HOURS
 from dpipe.sources.winds.sampling import sample_winds
 
 PART_COVERED = (

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Set
 
+from dpipe.caveats import FEW_HOURS
 from dpipe.cube.entries import WHOLE, DayEntry, OrbitEntry
 from dpipe.cube.ledger import Ledger
 from dpipe.inputs.settings import InputSettings
@@ -10,7 +11,7 @@ from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule, from_name
 from dpipe.sources.orbits.pixels import Pixels
 from dpipe.sources.winds.index import WindIndex
-from dpipe.sources.winds.recipe import FEW_HOURS, files_in, is_provisional, steps_in
+from dpipe.sources.winds.recipe import files_in, is_provisional, steps_in
 from dpipe.storage import Location
 
 ORBITS_GONE = "files that it was made from can no longer be read; give them again"

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from dpipe.caveats import COARSE, KNOWN_UNITS, ZEROS
 from dpipe.errors import InputError
 from dpipe.grid import METRES_PER_DEGREE, Grid
 from dpipe.instrument import ACROSS_TRACK, ALONG_TRACK, LEVEL_3_UNITS
@@ -21,13 +22,6 @@ from dpipe.sources.physical import check_gas
 STRIP_CELLS = 2_000_000  # read at once
 SLIVER = 1e-3  # of a cell's width: what single precision makes of two edges that are the same
 MOST_OVERPASSES = 5  # that see a typical cell in one day
-ZEROS = "Some grids have many cells of exactly 0, as an export gives to those that were not seen. They are left out."
-KNOWN_UNITS = (
-    "Some grids give no units to a variable that bears HARP's name. It is taken to be in {}, as Earth Engine has it."
-)
-COARSE = (
-    "The grids' cells are larger than the cube's, so a map shows no detail finer than they are, and too small a noise."
-)
 
 
 class GridVariables(OrbitVariables):

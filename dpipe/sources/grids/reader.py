@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpipe.caveats import AT_OVERPASS, USUAL_OVERPASS
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, iso, parse_day
 from dpipe.errors import InputError, listing, plural
 from dpipe.grid import Box, Grid
@@ -19,7 +20,6 @@ from dpipe.sources.files.variable import Container
 from dpipe.sources.grids.layers import GridVariables
 from dpipe.sources.grids.steps import DAILY, INSTANT, OVERPASS, Steps, check_not_monthly
 from dpipe.sources.orbits.granules import BYTES_PER_PIXEL, Granule, from_name
-from dpipe.sources.orbits.joining import USUAL_OVERPASS
 from dpipe.sources.orbits.pixels import Cells, value_units
 from dpipe.sources.orbits.products import GRIDS, Product
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
@@ -33,7 +33,6 @@ FACTS = ("date", "units")  # that a user may state of a grid
 REACH = 3 * HOUR  # a model's step that is further from the overpass says too little of it
 UNSURE = "?"
 STEP_BYTES = 64_000_000  # at most, as a guess at the work in one step
-AT_OVERPASS = "A model's fields are taken at the step nearest to TROPOMI's usual overpass, near 13:30 local solar time."
 
 
 class GridFiles(OrbitReader):

@@ -6,15 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpipe.caveats import NOMINAL_FOOTPRINT, USUAL_OVERPASS
 from dpipe.grid import EARTH_RADIUS, Box, unit_vectors
 from dpipe.sources.orbits.pixels import NO_PIXELS, Cells, Pixels
 from dpipe.sources.orbits.products import Product
-from dpipe.sources.orbits.variables import NOMINAL_FOOTPRINT
 
-USUAL_OVERPASS = (
-    "Some soundings have a date but no time. They are taken at the usual overpass, near 13:30 local solar time, "
-    "which may be an hour off."
-)
 RESAMPLED = (
     "The soundings are the cells of a grid far finer than a pixel, as in Earth Engine's Level 3, so they are not "
     "independent, and `weight` is too large. Give the grid itself, as GeoTIFF or NetCDF."

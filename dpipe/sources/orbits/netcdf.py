@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpipe.caveats import NOMINAL_FOOTPRINT
 from dpipe.errors import listing, plural
 from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.opening import opened_orbit
@@ -14,7 +15,7 @@ from dpipe.sources.orbits.pixels import Pixels, reaches, read_pixels, value_unit
 from dpipe.sources.orbits.products import Product, recognise
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
-from dpipe.sources.orbits.variables import NOMINAL_FOOTPRINT, OrbitVariables
+from dpipe.sources.orbits.variables import OrbitVariables
 from dpipe.sources.tables.opening import is_table
 
 

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from dpipe.caveats import IMPOSSIBLE_VALUES, NO_WATER, STANDARD_ATMOSPHERE
 from dpipe.dates import DAY, EARLIEST, LATEST
 from dpipe.errors import InputError
 from dpipe.grid import Box
@@ -25,13 +26,6 @@ POOR_FIT = 20_000  # chi-square above which a pixel with some water counts as co
 MOSTLY_LAND = 0.8  # the share of land below which a pixel with any counts as coast, as the product's readme advises
 BASIN, POLAR = 20, 60  # degrees: the most that a basin spans, and the latitude beyond which pixels grow wide in them
 PIXEL_REACH = 0.75  # degrees from a pixel's centre to its corners, at the most
-STANDARD_ATMOSPHERE = (
-    "Some soundings have no surface pressure. It is taken from their altitude by the standard atmosphere, which "
-    "leaves out the weather, and may be 2% off."
-)
-IMPOSSIBLE_VALUES = (
-    "Some pixels hold values that are physically impossible, such as undeclared fills. They are left out."
-)
 
 
 @dataclass(frozen=True)
@@ -266,9 +260,7 @@ def _dry_pressure(orbit: OrbitVariables, rows: np.ndarray, needed: bool) -> np.n
             water = orbit.values(product.water, rows, "kg m-2 of water", layers=True)
             pressure = pressure - GRAVITY * within(water, LIMITS["water"], "water column", "kg m-2")
         elif needed:
-            orbit.notes.add(
-                "Some files have no water column. Surface pressure stands in for dry pressure, about 0.3% high."
-            )
+            orbit.notes.add(NO_WATER)
     else:
         return None
     return within(pressure, LIMITS["pressure"], "surface pressure", "Pa")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dpipe.caveats import USUAL_OVERPASS
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, iso, local_solar_day, parse_day
 from dpipe.errors import InputError, listing, plural
 from dpipe.instrument import NODE_HOUR, usual_overpass
@@ -15,7 +16,7 @@ from dpipe.sources import Survey, span
 from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import XarrayContainer
 from dpipe.sources.orbits.granules import Granule
-from dpipe.sources.orbits.joining import USUAL_OVERPASS, noting_resampled
+from dpipe.sources.orbits.joining import noting_resampled
 from dpipe.sources.orbits.pixels import Pixels, read_pixels, value_units
 from dpipe.sources.orbits.products import SOUNDINGS, Field, Product
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings

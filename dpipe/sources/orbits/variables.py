@@ -6,26 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from dpipe.caveats import MIDDLE_OF_ORBIT, MILLISECONDS, NOMINAL_FOOTPRINT, PRODUCTS_UNITS
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import InputError
 from dpipe.instrument import USUAL_UNITS, footprints
 from dpipe.sources.files.variable import ALL, Container, Variable, plain
 from dpipe.sources.orbits.products import Field, Product
 from dpipe.sources.units import converts, factor, to_seconds
-
-NOMINAL_FOOTPRINT = (
-    "Some soundings have no corners. Each is given the instrument's nominal footprint for its date, which is too "
-    "small towards the edges of the swath."
-)
-MILLISECONDS = "Some files give their scanline times no units. They are taken as milliseconds, as the product has them."
-MIDDLE_OF_ORBIT = (
-    "Some files have corrupt scanline times. The middle of the orbit is used, which may be 30 minutes off."
-)
-
-PRODUCTS_UNITS = (
-    "Some files give no units to variables that bear Sentinel-5P's names. They are taken to be in the product's own: "
-    "ppb, Pa, m and m/s."
-)
 
 
 class OrbitVariables:

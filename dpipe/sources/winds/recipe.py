@@ -12,7 +12,6 @@ from dpipe.sources.winds.index import WindIndex
 
 REACH = 3 * HOUR  # a step further from the overpass says too little of it
 SYNOPTIC = 6 * HOUR
-FEW_HOURS = "On some days the winds lack some of the hours wanted. The steps at hand within three hours are used."
 _INPUT = re.compile(r"(?P<file>.*): (?P<steps>\d+) (?P<before>earlier )?steps(?P<early>, ERA5T)?", re.S)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpipe.caveats import NO_UNITS
 from dpipe.errors import InputError, choose
 from dpipe.kernels.layers import LONGEST_REACH
 from dpipe.kernels.physics import GRAVITY
@@ -42,7 +43,6 @@ _QUANTITIES = {
 }
 _WIND = ("m s-1", LIMITS["u"])
 _MEMBERS = ("number", "realization", "member")  # of an ensemble, whose mean is the best estimate
-NO_UNITS = "Some wind files give their winds no units. They are taken to be in m/s: --wind-facts units=m/s confirms it."
 NO_HEIGHT = (
     "The wind files do not say at what height their wind is, so the total error makes no allowance for that. "
     "--wind-facts height=100 states it."

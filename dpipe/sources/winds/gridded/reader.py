@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from dpipe.caveats import FEW_LEVELS
 from dpipe.errors import InputError, listing, plural
 from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.opening import opened
@@ -18,10 +19,6 @@ from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
 from dpipe.sources.winds.reader import Points, Sampler, Wind, WindReader
 
 COARSE = 15_000  # Pa between two levels below 700 hPa
-FEW_LEVELS = (
-    "The wind is a mean over few levels, which can miss a jet between them. In real profiles that made it 1 to 10% too "
-    "slow, and emissions would be as much too low."
-)
 
 
 class GriddedWinds(WindReader):

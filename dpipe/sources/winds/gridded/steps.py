@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from dpipe.caveats import UNBOUNDED_MEANS
 from dpipe.dates import DAY, HOUR, parse_day
 from dpipe.errors import InputError
 from dpipe.sources.files.variable import Container, Variable, plain
@@ -14,9 +15,6 @@ from dpipe.sources.physical import check_instant
 from dpipe.sources.units import to_seconds
 
 LONGEST_MEAN = 3 * HOUR
-UNBOUNDED_MEANS = (
-    "Some wind files hold means over time, and do not say from when to when. Each is taken to be stamped at its middle."
-)
 _TIMES = r"valid_time|Times|time\d*"  # in the order in which they claim variables: GRIB's `time` is a forecast's start
 
 

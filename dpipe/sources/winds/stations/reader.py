@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from dpipe.caveats import ALOFT, AVERAGED, NEAR_GROUND
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import listing, plural
 from dpipe.grid import EARTH_RADIUS, unit_vectors
@@ -25,13 +26,8 @@ from dpipe.storage import Location
 
 NEAREST = 4  # stations, weighted by the inverse square of their distance
 FARTHEST = 1000  # km: beyond the size of a weather system, a station says nothing
-NEAR_GROUND = (
-    "The winds are a weather station's, taken near the ground, where they are slower than those that carry a plume. "
-)
-ALOFT = "The winds are from a table, which gives them only at its stations. "
 PLACED = "The farthest cell lies {} km from a station."
 UNPLACED = "Its table gives no lat and lon, so how far a cell lies from it is not known."
-AVERAGED = "The wind tables give several winds for one place and time. They are averaged."
 
 
 class StationTables(WindReader):
