@@ -171,7 +171,7 @@ def plume(
     out
         Folder or URL for plumes.csv, a figure of each detection, and a search's sources.csv.
     """
-    from dpipe.cli.pipeline import find_plumes
+    from dpipe.cli.plumes import find_plumes
 
     return find_plumes(out, given(flags, sources, dates), run_flags)
 

@@ -1,4 +1,4 @@
-"""What `run`, `ingest`, `estimate`, `refresh` and `plume` do and print. Each loads only the code that it needs."""
+"""What `run`, `ingest`, `estimate` and `refresh` do and print. Each loads only the code that it needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from dpipe.workflows.estimate import EstimateRequest
 
 DONE, SKIPPED = 0, 3
-MOST_ROWS, MOST_STEPS, MOST_PLUMES = 60, 10, 30
-PLUME_RATES = ["kg_per_hour", "sigma", "csf_kg_per_hour", "upper_limit"]
+MOST_ROWS, MOST_STEPS = 60, 10
 
 
 @dataclass(frozen=True)
@@ -101,34 +100,6 @@ class Pipeline:
 
     def _arguments(self) -> dict[str, Any]:
         return given(self.dates, dry_run=self.dry_run, storage_options=storage_options(self.run_flags))
-
-
-def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int:
-    """Run `dpipe.plume`, print its strongest rows, and return the exit status."""
-    options = storage_options(run_flags)
-    with computing(run_flags):
-        table = dpipe.plume(out=out, storage_options=options, **arguments)
-    facts, table.attrs = table.attrs, {}
-    if is_search := "new" in facts:  # only what is new, since a scheduler mails it
-        every, table = table, table.iloc[facts["new"]].query("confidence == 'high'")
-    columns = ["site", "time", *(["lat", "lon", *PLUME_RATES[:2]] if is_search else PLUME_RATES), "wind_speed", "flags"]
-    shown = table if len(table) <= MOST_PLUMES else table.sort_values("kg_per_hour", ascending=False).head(MOST_PLUMES)
-    shown = shown.assign(time=shown.time.dt.strftime("%Y-%m-%d %H:%M").fillna("-"))
-    rates = {name: [f"{rate:,.0f}".replace("nan", "-") for rate in shown[name]] for name in PLUME_RATES}
-    places = {name: [f"{degrees:.2f}" for degrees in shown[name]] for name in ("lat", "lon")}
-    if len(shown):
-        show_table(columns, shown.assign(**rates, **places)[columns].values.tolist())
-    if len(table) > MOST_PLUMES:
-        show(f"and {plural(len(table) - MOST_PLUMES, 'more row')} in plumes.csv")
-    found = f"{plural(int(table.pixels.notna().sum()), 'detection')} in {plural(len(table), 'row')}."
-    if is_search:
-        found = (
-            f"Searched {plural(facts['orbits'], 'new orbit')}: {plural(len(table), 'plume')} of high confidence and "
-            f"{len(facts['new']) - len(table):,} of low. In all there are {plural(len(every), 'plume')} and "
-            f"{plural(len(facts['sources']), 'source')}, of which {len(facts['new_sources']):,} new."
-        )
-    show(f"{found} The tables and figures are in {located('out', out, options)}")
-    return SKIPPED if facts["skipped"] else DONE
 
 
 def _show_estimate(results: "Tables", out: Location) -> None:
