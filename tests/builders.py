@@ -152,6 +152,16 @@ def loaded(cube, **options):
     return dpipe.open_cube(cube, **options).compute(scheduler="sync")
 
 
+def within(cube, box):
+    """The cells of a cube (a Dataset or a path) whose centres are in a box, given as "W,S,E,N" or four numbers."""
+    data = cube if isinstance(cube, xr.Dataset) else loaded(cube)
+    west, south, east, north = map(float, box.split(",") if isinstance(box, str) else box)
+    width = east - west if east > west else east - west + 360
+    columns = np.flatnonzero((data.lon.values - west) % 360 < width)
+    columns = columns[np.argsort((data.lon.values[columns] - west) % 360)]
+    return data.sel(lat=slice(south, north)).isel(lon=columns)
+
+
 def same_cube(one, other):
     xr.testing.assert_equal(*(each if isinstance(each, xr.Dataset) else loaded(each) for each in (one, other)))
 
