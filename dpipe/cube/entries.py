@@ -19,6 +19,7 @@ WRITING: Final = "writing"
 WAITING: Final = "waiting"
 DAMAGED: Final = "damaged"
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**31)]
+Square = Annotated[int, msgspec.Meta(ge=0, lt=180 * 360)]
 Seconds = Annotated[float, msgspec.Meta(ge=EARLIEST * DAY, le=(LATEST + 1) * DAY)]
 _FORMAT_1_KEYS = ("state", "orbits", "winds", "pixels", "cells", "reason")
 
@@ -40,6 +41,7 @@ class DayEntry:
     caveats: dict[str, float] = field(default_factory=dict)  # each with the figure for its "{}"
     is_rebuilt: bool = False  # from the stored data, after its page was lost
     wind_check: tuple[float, ...] = field(default=(), compare=False)  # `agreement.moments`, if its orbits have a wind
+    station_km: dict[Square, Count] = field(default_factory=dict, compare=False)  # `distances.by_square`, for tables
 
     @property
     def is_shown(self) -> bool:
@@ -49,7 +51,7 @@ class DayEntry:
     def digest(self) -> int:
         """A checksum of everything but its state, which tells one version of the day from another."""
         table = msgspec.to_builtins(replace(self, state=WHOLE, reason=""))
-        del table["wind_check"]
+        del table["wind_check"], table["station_km"]
         return zlib.crc32(json.dumps(table | {"area": float(self.area)}, sort_keys=True).encode())
 
     def tiles_of(self, name: str) -> int | None:
@@ -86,7 +88,9 @@ class OrbitEntry:
 
 def encode_day(date: str, day: DayEntry, *, version: int) -> dict[str, Any]:
     """A day as JSON, with a checksum (`seal`), so that damage which leaves the page valid JSON is noticed too."""
-    table = msgspec.to_builtins(day) | {"seal": _seal(date, day)}
+    table = msgspec.to_builtins(day, str_keys=True) | {"seal": _seal(date, day)}
+    if not day.station_km:
+        del table["station_km"]
     if version > 1:
         return table
     # Format 1 allows no new key but in `cells`.
@@ -99,7 +103,7 @@ def decode_day(date: str, table: Any) -> DayEntry:
     table = msgspec.convert(table, dict[str, Any])
     table["cells"] = msgspec.convert(table["cells"], dict[str, Any])
     table |= table["cells"].pop("more", {})  # where format 1 keeps the later keys
-    day = msgspec.convert(table, DayEntry)
+    day = msgspec.convert(table, DayEntry, str_keys=True)
     is_sealed = table.keys() != set(_FORMAT_1_KEYS)
     if iso(parse_day(date)) != date or (is_sealed and table["seal"] != _seal(date, day)):
         raise ValueError(date)

@@ -1,6 +1,7 @@
 """A cube as a lazy Dataset that shows whole days only."""
 
 import itertools
+import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +15,7 @@ from dask.base import tokenize
 
 from dpipe.cube.counts import ExpectedCounts
 from dpipe.cube.day_pages import DayPages
+from dpipe.cube.distances import station_distances
 from dpipe.cube.entries import DAMAGED, WRITING, DayEntry
 from dpipe.cube.ledger import DAYS, by_day, month_of, read_revision, shown
 from dpipe.cube.shards import read_cells
@@ -73,6 +75,8 @@ def _opened(location: Location) -> xr.Dataset:
     attributes = dict(store.attributes)
     if processors := _processors(whole):
         attributes["processors"] = processors
+    if (distances := station_distances(whole.values())) is not None:
+        attributes["station_distances"] = json.dumps(distances)
     if hidden := [day for day, entry in entries.items() if entry.state in (WRITING, DAMAGED)]:
         caveat = (
             f"The cube has {plural(len(hidden), 'day')} damaged or half written, and left out "

@@ -2,12 +2,14 @@
 
 # ruff: noqa: E501 (each table keeps its own lines)
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import dpipe
-from tests.builders import BOX, INPUT, era5, loaded, s5p, save
+from tests.builders import BOX, INPUT, daily_orbits, era5, loaded, s5p, save, within
 
 UTC = pd.date_range("2021-05-31", periods=72, freq="h")
 OPEN_METEO = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n41.0,11.0,500.0,-18000,America/Lima,GMT-5\n\n"
@@ -34,7 +36,7 @@ def ingest(tmp_path):
         (tmp_path / "winds.csv").write_text(text)
         cube = tmp_path / f"cube{len(list(tmp_path.iterdir()))}"
         assert not dpipe.ingest(cube, orbit, tmp_path / "winds.csv", BOX, **options).skipped
-        cube = loaded(cube)
+        cube = within(cube, BOX)
         np.testing.assert_allclose(cube.u + 1j * cube.v, 5, atol=1e-3)
         return cube
 
@@ -127,7 +129,7 @@ def test_what_a_table_says_is_obeyed_and_what_it_does_not_is_a_caveat(ingest, na
     text, height, is_placed, assumed = READ[name]
     cube = ingest(text)
     assert f'"wind_height": "{height}"' in cube.dpipe_settings
-    assert ("farthest cell" in cube.caveats) == is_placed
+    assert ("farthest cell" in cube.caveats) == ("station_distances" in cube.attrs) == is_placed
     assert [caveat for caveat in (UNITS, ZONE) if caveat in cube.caveats] == assumed
 
 
@@ -212,9 +214,34 @@ def test_facts_are_shown_remembered_and_corrected(tmp_path, command):
     assert command(*words, "--config", tmp_path / "c.toml").status == 0
     s5p(tmp_path / "orbits", "2021-06-02T12:30", without=["eastward_wind"])
     assert dpipe.refresh(tmp_path / "cube").days == ["2021-06-02"]
-    cube = loaded(tmp_path / "cube")
+    cube = within(tmp_path / "cube", BOX)
     np.testing.assert_allclose(cube.u, 5)
     assert "assumed" not in cube.caveats
+
+
+def test_a_cube_knows_how_far_each_observed_square_lies_from_the_nearest_station(tmp_path):
+    """A station at 41° N, 11° E reports on the first day only, and one 5° to its south reports on both."""
+    rows = [(when, lat, 11, 5, 0) for when in UTC for lat in (41, 36) if lat == 36 or when.day < 2]
+    pd.DataFrame(rows, columns=["time_utc", "lat", "lon", "u", "v"]).to_csv(tmp_path / "w.csv")
+    daily_orbits(tmp_path / "orbits", ["2021-06-01", "2021-06-02"], without=["eastward_wind"])
+    dpipe.ingest(cube := tmp_path / "cube", tmp_path / "orbits", tmp_path / "w.csv", BOX)
+
+    def distances():
+        return json.loads(dpipe.open_cube(cube).station_distances)
+
+    def forget(date):
+        page = json.loads((path := cube / "ledger/days/2021-06.json").read_text())
+        del page[date]["station_km"]
+        path.write_text(json.dumps(page))
+
+    near, south, north, farthest = 75, 502, 613, 661  # km, on a sphere
+    places = [(10.5, 40.5), (11.5, 40.5), (10.5, 41.5), (11.5, 41.5)]
+    expected = np.column_stack([places, (near + np.array([south, south, north, north])) / 2])
+    np.testing.assert_allclose(distances(), expected, rtol=0.01)
+    forget("2021-06-02")
+    np.testing.assert_allclose(distances(), [(*place, (near + farthest) / 2) for place in places], rtol=0.01)
+    forget("2021-06-01")
+    assert distances() == pytest.approx(farthest, abs=1)
 
 
 @pytest.fixture(scope="module")

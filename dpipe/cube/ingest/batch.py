@@ -199,7 +199,10 @@ def _finish(
             entry = rules.expected(day, usable[day], ledger, plan.settings, plan.winds)
             stored = rules.whole(ledger, day)
             entry = replace(
-                counts.onto(entry), caveats=summary.caveats[day], wind_check=summary.wind_checks.get(day, ())
+                counts.onto(entry),
+                caveats=summary.caveats[day],
+                wind_check=summary.wind_checks.get(day, ()),
+                station_km=summary.station_km.get(day, {}),
             )
             if stored and (why := rules.reason_to_keep(stored, entry, ledger, plan.winds)):
                 waiting[day] = why

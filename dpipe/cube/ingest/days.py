@@ -7,6 +7,7 @@ import numpy as np
 
 from dpipe.caveats import FEW_HOURS
 from dpipe.cube.counts import CellCounts
+from dpipe.cube.distances import by_square
 from dpipe.cube.ingest.gridding import DayCells, GriddedOrbit
 from dpipe.cube.store import CubeStore
 from dpipe.errors import listing
@@ -29,6 +30,7 @@ class DaysSummary:
     counts: dict[int, CellCounts] = field(default_factory=dict)
     caveats: dict[int, dict[str, float]] = field(default_factory=dict)
     wind_checks: dict[int, tuple[float, ...]] = field(default_factory=dict)
+    station_km: dict[int, dict[int, int]] = field(default_factory=dict)
     waiting: dict[int, str] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
 
@@ -113,6 +115,7 @@ def _add_winds(
             figures = {text: figure[own][np.isfinite(figure[own])] for text, figure in sampled.caveats.items()}
             summary.caveats[day] |= {text: round(float(each.max()), 3) for text, each in figures.items() if len(each)}
         summary.wind_checks[day] = moments(cells.get("u") + 1j * cells.get("v"), u + 1j * v)
+        summary.station_km[day] = by_square(points.lat[own], points.lon[own], sampled.station_km[own])
         cells.fields.update(u=u, v=v, earlier_speed=sampled.earlier_speed[own])
         if recipe.with_pressure:
             cells.fields["dry_pressure"] = pressure

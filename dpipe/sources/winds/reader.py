@@ -32,6 +32,7 @@ class Wind:
     v: np.ndarray
     is_blank: bool = False  # the files list this hour and place, but hold nothing there
     caveats: Mapping[str, np.ndarray] = field(default_factory=dict)  # the figure for each one's "{}" at each point
+    station_km: np.ndarray | float = np.nan  # to the nearest station, if the wind is from stations of known place
 
 
 Sampler = Callable[[int, Points], Wind]  # of the hour in UTC seconds, and the points

@@ -20,6 +20,7 @@ class SampledWinds:
 
     values: np.ndarray  # (point, 3): u and v in m s-1, and dry pressure in Pa
     earlier_speed: np.ndarray  # m s-1, some 6 to 18 hours before the overpass, or NaN
+    station_km: np.ndarray  # to the nearest station, or NaN
     blank: np.ndarray  # points that needed an hour which the files list but do not fill
     short: np.ndarray  # points that had fewer hours than were wanted
     caveats: dict[str, np.ndarray] = field(default_factory=dict)  # each one's figure at each point, or NaN
@@ -29,7 +30,7 @@ class SampledWinds:
     def of(cls, values: np.ndarray) -> "SampledWinds":
         """With no earlier speed, and nothing wrong."""
         count = len(values)
-        return cls(values, np.full(count, np.nan), np.zeros(count, bool), np.zeros(count, bool))
+        return cls(values, *np.full((2, count), np.nan), *np.zeros((2, count), bool))
 
 
 def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> SampledWinds:
@@ -41,7 +42,7 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
     order = np.argsort(steps, axis=None, kind="stable")[: np.isfinite(steps).sum()]  # NaN sorts last
     times, starts = np.unique(steps.take(order).astype(np.int64), return_index=True)
     result = SampledWinds.of(np.zeros((count, 3)))
-    hours = np.zeros(count)
+    hours, station_km = np.zeros((2, count))
     speeds = np.full(steps.shape, np.nan)
     with ExitStack() as stack:
         fields = WindFields(index, recipe.useful, points.lat, points.lon, times, stack)
@@ -67,6 +68,7 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
             known = np.isfinite(wind.u + wind.v) & at_overpass
             result.values[who[known]] += np.column_stack([wind.u, wind.v, pressure])[known]
             hours[who] += known
+            station_km[who] += np.where(known, wind.station_km, 0)
             result.blank[who] |= at_overpass & (wind.is_blank or (known.any() and np.isnan(pressure).all()))
             assumed = {text: 0.0 for coverage in doubtful if coverage.times(time, time) for text in coverage.caveats}
             for caveat, figures in (assumed | dict(wind.caveats)).items():
@@ -74,6 +76,7 @@ def sample_winds(index: WindIndex, recipe: WindRecipe, points: Points) -> Sample
                 worst[who] = np.fmax(worst[who], np.where(at_overpass, figures, np.nan))
     with np.errstate(invalid="ignore"):
         result.values /= hours[:, None]
+        result.station_km = station_km / hours
         if recipe.with_earlier_speed:
             # Like is compared with like: a mean of winds is slower than the mean of their speeds.
             now, before = np.split(speeds, [wanted.shape[1]], axis=1)

@@ -139,4 +139,5 @@ def _wind(table: np.ndarray, hours: np.ndarray, caveat: str, time: int, points: 
     weights = np.where(km <= FARTHEST, 1 / np.maximum(km, 0.01) ** 2, 0)
     with np.errstate(invalid="ignore"):
         u, v = (winds[:, nearest] * (weights / weights.sum(axis=1, keepdims=True))).sum(axis=2)
-    return Wind(u, v, caveats=caveats | {caveat + PLACED: np.where(np.isfinite(u), km[:, 0], np.nan)})
+    nearest_km = np.where(np.isfinite(u), km[:, 0], np.nan)
+    return Wind(u, v, caveats=caveats | {caveat + PLACED: nearest_km}, station_km=nearest_km)
