@@ -25,7 +25,7 @@ PRODUCT = 'gas = "no2"\nvalue = "NO2"\nlongitude_corners = "lonc"\nlatitude_corn
 
 
 def matimba() -> Iterator[Row]:
-    """Both get dpipe's 100 m wind, one lifetime and one length. Only dpipe's time includes reading the winds."""
+    """Both get the 100 m wind as stored, one lifetime and one length. Only dpipe's time includes reading the winds."""
     folder = Path(os.environ.get("DPIPE_SAMPLES", "")) / "matimba"
     if not folder.is_dir():
         yield Row("Matimba", "not run: set DPIPE_SAMPLES to the folder that holds matimba/")
@@ -36,7 +36,7 @@ def matimba() -> Iterator[Row]:
     python = _peer()
     with dask.config.set(scheduler="sync"):
         seconds, table = timed(
-            lambda: dpipe.plume(orbit, winds, MATIMBA, product=product, lifetime=LIFETIME), repeats=3
+            lambda: dpipe.plume(orbit, winds, MATIMBA, product=product, lifetime=LIFETIME, wind_scale=1), repeats=3
         )
     ours = table.iloc[0]
     wind = ours.wind_speed * heading(270 - ours.wind_from)
@@ -44,7 +44,7 @@ def matimba() -> Iterator[Row]:
     theirs = json.loads(subprocess.check_output(list(map(str, words)), text=True).splitlines()[-1])
     for what, own, key in (
         ("mass enhancement", ours.kg_per_hour, "ime"),
-        ("cross-sectional flux", ours.csf_kg_per_hour, "csf"),
+        ("cross-sectional flux", ours.csf_ratio * ours.kg_per_hour, "csf"),
     ):
         yield Row(f"Matimba, {what}: dpipe ÷ ddeq", f"{own:,.0f} and {theirs[key]:,.0f} kg/h of NO2", own / theirs[key])
     measured = f"{theirs['seconds']:.2f} and {seconds:.2f} s"

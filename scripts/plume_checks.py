@@ -38,11 +38,14 @@ def published(folder: Path) -> pd.DataFrame:
             row = dpipe.plume(file, "product", (source.lon, source.lat))
             rows.append(row.assign(published=1000 * source["source_rate_t/h"], error=1000 * source["uncertainty_t/h"]))
     table = pd.concat(rows, ignore_index=True)
-    return table.assign(ratio=table.kg_per_hour / table.published, csf_ratio=table.csf_kg_per_hour / table.published)
+    return table.assign(ratio=table.kg_per_hour / table.published, holds=table.published.between(table.low, table.high))
 
 
 def added(folder: Path, places: int, rates: tuple[float, ...], seed: int = 10) -> pd.DataFrame:
-    """A row for each place and rate in t h-1, of which 0 leaves the pixels as they are."""
+    """A row for each place and rate in t h-1, of which 0 leaves the pixels as they are.
+
+    The retrieval is given the speed that carries the plume, so this checks M ÷ L and not the effective wind.
+    """
     random, rows = np.random.default_rng(seed), []
     for overpass in _random_places(folder, places, random):
         for rate in rates:
@@ -103,8 +106,8 @@ def _summary(rows: pd.DataFrame) -> pd.Series:
         "median": found.ratio.median(),
         "16%": found.ratio.quantile(0.16),
         "84%": found.ratio.quantile(0.84),
-        "csf": (found.csf_kg_per_hour / found.truth).median(),
-        "within sigma": ((found.kg_per_hour - found.truth).abs() < found.sigma).mean(),
+        "csf": (found.csf_ratio * found.ratio).median(),
+        "interval holds": found.truth.between(found.low, found.high).mean(),
         "limit too low": (missed.upper_limit < missed.truth).sum() / len(rows),
     }
     return pd.Series(figures)
@@ -114,12 +117,12 @@ def main(check: str, folder: str) -> None:
     warnings.simplefilter("ignore")
     if check == "published":
         table = published(Path(folder))
-        columns = ["file", "published", "kg_per_hour", "sigma", "ratio", "csf_ratio", "score", "wind_speed", "flags"]
+        columns = ["file", "published", "kg_per_hour", "low", "high", "ratio", "score", "wind_speed", "flags"]
         print(table[columns].round(2).to_string(index=False))
-        for name in ("ratio", "csf_ratio"):
-            ratio = table[name].dropna()
+        for name, ratio in (("IME", table.ratio.dropna()), ("CSF", (table.ratio * table.csf_ratio).dropna())):
             close = ratio.between(0.5, 2).sum()
             print(f"{name}: {len(ratio)} of {len(table)}, median {ratio.median():.2f}, {close} within a factor of two")
+        print(f"The interval holds the published rate for {table.holds.sum()} of {table.ratio.count()}")
         return
     clean = added(Path(folder), 3000, (0,))
     for name, rows in (("all", clean), ("calm", clean[clean.wind_speed < 2]), ("windy", clean[clean.wind_speed >= 2])):
@@ -129,6 +132,9 @@ def main(check: str, folder: str) -> None:
     winds = pd.cut(table.wind_speed, [1, 2, 4, 6, 8])
     print(table.kg_per_hour.notna().groupby([winds, table.truth / 1000]).mean().unstack().round(2))
     print(table[table.truth >= 20_000].groupby(winds).ratio.median().round(2))
+    strong = table[table.truth >= 20_000]
+    for flag in ("calm wind", "cloud at source", "cut plume", "albedo pattern", "starts upwind", "^$"):
+        print(flag, _summary(strong[strong["flags"].str.contains(flag)]).round(2).to_dict())
 
 
 if __name__ == "__main__":

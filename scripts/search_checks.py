@@ -25,6 +25,7 @@ from dpipe.grid import Grid
 from dpipe.kernels.plume import heading
 from dpipe.plumes.overpass import on_plane
 from dpipe.simulate.files import scene_files
+from dpipe.sources.winds.scale import WindScale
 from scripts.hotspot_checks import WithSource
 
 FOUND_WITHIN, FAR = 40_000.0, 150_000.0  # m from a listed source
@@ -85,16 +86,31 @@ def at_sites(scene: RealScene, random: np.random.Generator, far_places: int = 45
         rows = dpipe.plume(scene.file, "product", sites=sites.set_axis(["name", "lon", "lat"], axis=1))
     except dpipe.InputError:  # cloud
         return pd.DataFrame()
-    return rows.assign(ratio=rows.kg_per_hour.fillna(rows.shared_kg_per_hour) / scene.kg_per_hour)
+    rate, low, high = (rows[name].fillna(rows[f"shared_{name}"]) for name in ("kg_per_hour", "low", "high"))
+    return rows.assign(ratio=rate / scene.kg_per_hour, holds=(low <= scene.kg_per_hour) & (scene.kg_per_hour <= high))
+
+
+def smartcarb_table(records: Path, folder: Path, seed: int, lifetime: int = 2) -> Path:
+    """The model's NO2 of one lifetime in hours, with noise. Its wind is at the plumes' height, and needs no scale."""
+    columns = pd.read_csv(records / "smartcarb" / "columns.csv.gz")
+    noisy = columns[f"no2_{lifetime}h"] + np.random.default_rng(seed).normal(0, NO2_NOISE, len(columns))
+    table = columns.drop(columns=["no2_2h", "no2_12h"]).assign(**{"no2 (mol m-2)": noisy})
+    table.to_csv(file := folder / "smartcarb.csv", index=False)
+    return file
+
+
+def smartcarb_rates(records: Path, folder: Path, seed: int, lifetime: int) -> pd.DataFrame:
+    """The rows at the model's sources that get a rate of their own, each with its `ratio` to the truth."""
+    file, sites = smartcarb_table(records, folder, seed, lifetime), pd.read_csv(records / "smartcarb" / "sources.csv")
+    rows = dpipe.plume(file, "product", sites=sites, gas="no2", lifetime=lifetime, wind_scale=1)
+    truth = rows.site.map(sites.set_index("name").kg_per_hour)
+    return rows.assign(ratio=rows.kg_per_hour / truth, holds=truth.between(rows.low, rows.high)).dropna(subset="ratio")
 
 
 def smartcarb(records: Path, folder: Path, seed: int = 0) -> pd.DataFrame:
     """The model's sources, largest first, with the distance to the nearest plume that is found, and its row."""
-    columns = pd.read_csv(records / "smartcarb" / "columns.csv.gz")
-    noisy = columns.no2_2h + np.random.default_rng(seed).normal(0, NO2_NOISE, len(columns))
-    table = columns.drop(columns=["no2_2h", "no2_12h"]).assign(**{"no2 (mol m-2)": noisy})
-    table.to_csv(file := folder / "smartcarb.csv", index=False)
-    found = dpipe.plume(file, "product", search="global", gas="no2", lifetime=2)
+    file = smartcarb_table(records, folder, seed)
+    found = dpipe.plume(file, "product", search="global", gas="no2", lifetime=2, wind_scale=1)
     sources = pd.read_csv(records / "smartcarb" / "sources.csv").sort_values("kg_per_hour", ascending=False)
     km = np.array(
         [
@@ -130,10 +146,14 @@ class WithPatch(WithSource):
 
 
 def year(folder: Path, seed: int, days: int = 365, *, shows_in_albedo: bool = False) -> pd.DataFrame:
-    """The catalogue of a simulated record, with the km to a source of 40 t/h on half the days, and to the patch."""
+    """The catalogue of a simulated record, with the km to a source of 40 t/h on half the days, and to the patch.
+
+    The simulator carries its gas at the boundary layer's wind, so that is used in place of methane's effective wind.
+    """
     scene = WithPatch(seed=seed, days=days, emission=0, tonnes_per_hour=40, is_on=0.5, shows_in_albedo=shows_in_albedo)
     dask.compute(scene_files(scene, folder))
-    found = dpipe.plume(folder / "orbits", folder / "era5", search=scene.basin.padded(0.6))
+    winds = {"wind_height": "100m", "wind_scale": WindScale.of("100m").overpass}
+    found = dpipe.plume(folder / "orbits", folder / "era5", search=scene.basin.padded(0.6), **winds)
     sources = pd.DataFrame(found.attrs["sources"])
     places = {"source_km": scene.place, "patch_km": scene.patch}
     return sources.assign(
@@ -155,6 +175,13 @@ def main(check: str, records: str = "") -> None:
             tables = [smartcarb(Path(records), Path(folder), seed) for seed in range(10)]
             print(tables[0].round(1).to_string(index=False))
             print("Of the eight largest:", [int(table.is_found[:8].sum()) for table in tables])
+            for lifetime in (2, 12):
+                rows = pd.concat(smartcarb_rates(Path(records), Path(folder), seed, lifetime) for seed in range(10))
+                print(f"With {lifetime} h: {len(rows)} rates, with a median of {rows.ratio.median():.2f} of the truth")
+                print(
+                    rows.groupby("site").agg({"ratio": "median", "holds": ["sum", "count"], "flags": "first"}).round(2)
+                )
+                print(f"The interval holds the truth for {rows.holds.sum()}")
             return
         scenes, random = list(real_scenes(Path(records), Path(folder))), np.random.default_rng(1)
         table = pd.DataFrame([searched(one) | {"tuned": one.is_tuned, "listed": bool(one.source)} for one in scenes])
@@ -163,7 +190,9 @@ def main(check: str, records: str = "") -> None:
         rows = pd.concat(at_sites(one, random).assign(tuned=one.is_tuned) for one in windy)
     rows = rows[rows.score.notna() | (rows.site == "listed")].assign(detected=lambda rows: rows.score > 1)
     print(rows.groupby(["site", "tuned"]).agg({"detected": ["sum", "count", "mean"], "ratio": "median"}).round(3))
-    print("Median rate ÷ SRON's:", rows.ratio[rows.site == "listed"].median().round(2))
+    listed = rows[(rows.site == "listed") & rows.ratio.notna()]
+    print("Median rate ÷ SRON's:", listed.ratio.median().round(2))
+    print("The interval holds SRON's rate:", listed.groupby("tuned").holds.agg(["sum", "count"]), sep="\n")
 
 
 if __name__ == "__main__":

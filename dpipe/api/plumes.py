@@ -31,6 +31,7 @@ def plume(
     out: Place | None = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
+    wind_scale: float | None = None,
     wind_error: float = 0.2,
     lifetime: float | None = None,
     nox_ratio: float | None = None,
@@ -64,6 +65,9 @@ def plume(
     out : path or URL, optional
         A folder for `plumes.csv` and a figure of each detection. Without it nothing is drawn or kept. A search also
         writes `sources.csv` there, and reads only the orbits that it has not searched for that folder before.
+    wind_scale : float, optional
+        A factor for the wind, in place of the one that turns its height into the effective wind: the equivalent at
+        10 m for methane, and the boundary layer's mean for other gases. 1 means as stored.
     wind_error : float
         The wind's standard error as a share of its speed. It is never taken as less than 1 m s-1.
     collection : str or int, optional
@@ -72,9 +76,10 @@ def plume(
     Returns
     -------
     pandas.DataFrame
-        The rows of `plumes.csv`, one for each site and overpass, with rates in kg h-1. Where there is no plume,
-        `kg_per_hour` is NaN and `upper_limit` has a value. `attrs["skipped"]` says whether any file could not be read.
-        A search has a row for each plume, with its `confidence`, and the rows of `sources.csv` in `attrs["sources"]`.
+        The rows of `plumes.csv`, one for each site and overpass, with rates in kg h-1. `sigma` and the 95% interval
+        from `low` to `high` cover every error. Where there is no plume, `kg_per_hour` is NaN and `upper_limit` has a
+        value. `attrs["skipped"]` says whether any file could not be read, and `attrs["provenance"]` lists what was
+        assumed or corrected. A search has a row for each plume, and the rows of `sources.csv` in `attrs["sources"]`.
 
     Examples
     --------
@@ -82,11 +87,13 @@ def plume(
     >>> bool((found.kg_per_hour > 0).any())
     True
     """
-    inputs = passed_on(locals(), "at", "sites", "search", "out", "wind_error", "lifetime", "nox_ratio")
+    inputs = passed_on(locals(), "at", "sites", "search", "out", "wind_scale", "wind_error", "lifetime", "nox_ratio")
     if (at is None) == (sites is None and search is None):
         raise InputError("Give one place with --at (LON,LAT), a file of them with --sites, or a region with --search.")
     places = [parse_place(at)] if at is not None else [] if sites is None else read_sites(sites)
-    options = AnalysisOptions(start=start, end=end, wind_error=wind_error, lifetime=lifetime, nox_ratio=nox_ratio)
+    options = AnalysisOptions(
+        start=start, end=end, wind_scale=wind_scale, wind_error=wind_error, lifetime=lifetime, nox_ratio=nox_ratio
+    )
     folder = None if out is None else Folder(located("out", out, storage_options))
     if search is not None:
         return search_region(parse_region(search), places, options, folder, **inputs)

@@ -1,5 +1,7 @@
 """What `dpipe plume` does and prints."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import dpipe
@@ -8,10 +10,10 @@ from dpipe.cli.flags import RunFlags, storage_options
 from dpipe.cli.pipeline import DONE, SKIPPED
 from dpipe.cli.terminal import show, show_table
 from dpipe.errors import plural
+from dpipe.plumes.measure import NO_WIND
 from dpipe.storage import located
 
 MOST_PLUMES = 30
-PLUME_RATES = ["kg_per_hour", "sigma", "csf_kg_per_hour", "upper_limit"]
 
 
 def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int:
@@ -22,16 +24,14 @@ def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int
     facts, table.attrs = table.attrs, {}
     if is_search := "new" in facts:  # only what is new, since a scheduler mails it
         every, table = table, table.iloc[facts["new"]].query("confidence == 'high'")
-    columns = ["site", "time", *(["lat", "lon", *PLUME_RATES[:2]] if is_search else PLUME_RATES), "wind_speed", "flags"]
     shown = table if len(table) <= MOST_PLUMES else table.sort_values("kg_per_hour", ascending=False).head(MOST_PLUMES)
-    shown = shown.assign(time=shown.time.dt.strftime("%Y-%m-%d %H:%M").fillna("-"))
-    rates = {name: [f"{rate:,.0f}".replace("nan", "-") for rate in shown[name]] for name in PLUME_RATES}
-    places = {name: [f"{degrees:.2f}" for degrees in shown[name]] for name in ("lat", "lon")}
-    if len(shown):
-        show_table(columns, shown.assign(**rates, **places)[columns].values.tolist())
+    if lines := [_line(row, is_search) for row in shown.to_dict("records")]:
+        show_table(list(lines[0]), [list(line.values()) for line in lines])
     if len(table) > MOST_PLUMES:
         show(f"and {plural(len(table) - MOST_PLUMES, 'more row')} in plumes.csv")
     found = f"{plural(int(table.pixels.notna().sum()), 'detection')} in {plural(len(table), 'row')}."
+    if windless := int(table["flags"].str.contains(NO_WIND).sum()):
+        found += f" The winds do not cover {windless:,} of them."
     if is_search:
         found = (
             f"Searched {plural(facts['orbits'], 'new orbit')}: {plural(len(table), 'plume')} of high confidence and "
@@ -40,3 +40,24 @@ def find_plumes(out: str, arguments: dict[str, Any], run_flags: RunFlags) -> int
         )
     show(f"{found} The tables and figures are in {located('out', out, options)}")
     return SKIPPED if facts["skipped"] else DONE
+
+
+def _line(row: Mapping[str, Any], with_place: bool) -> dict[str, Any]:
+    """One row of the terminal's table, by heading."""
+    whose = "" if math.isnan(row["shared_kg_per_hour"]) else "shared_"
+    rate, low, high = (row[whose + name] for name in ("kg_per_hour", "low", "high"))
+    if math.isnan(rate):
+        answer = "-" if math.isnan(row["upper_limit"]) else f"under {_rounded(row['upper_limit'])}"
+    elif math.isnan(high):
+        answer = f"at least {_rounded(low)}"
+    else:
+        answer = f"{_rounded(rate)} ({_rounded(low)} to {_rounded(high)})"
+    time = f"{row['time']:%Y-%m-%d %H:%M}" if row["time"] == row["time"] else "-"
+    place = {name: f"{row[name]:.2f}" for name in ("lat", "lon") if with_place}
+    rest = {"kg/h (95% interval)": answer, "wind m/s": round(row["wind_speed"], 1), "flags": row["flags"]}
+    return {"site": row["site"], "time": time} | place | rest
+
+
+def _rounded(rate: float) -> str:
+    """To three significant figures."""
+    return f"{float(f'{rate:.3g}'):,.0f}"

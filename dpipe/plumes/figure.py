@@ -59,13 +59,12 @@ def _title(row: Mapping[str, Any], simulated: bool) -> str:
     name = " ".join(row["site"].split())
     when = f", {row['time']:%Y-%m-%d %H:%M} UTC" if row["time"] == row["time"] else ""
     whose = "shared_" if "shared_sigma" in row else ""
-    figures = row[f"{whose}kg_per_hour"], row[f"{whose}sigma"], row.get("csf_kg_per_hour", np.nan)
-    digits = max(1 - int(np.floor(np.log10(max(figures[1], 1) / 1000))), 0)
-    rate, sigma, check = (f"{figure / 1000:.{digits}f}" for figure in figures)
-    aside = " from all its sources" if whose else f" (cross-sectional flux: {check})" * (check != "nan")
+    digits = max(1 - int(np.floor(np.log10(max(row[f"{whose}sigma"], 1) / 1000))), 0)
+    rate, low, high = (f"{row[whose + name] / 1000:.{digits}f}" for name in ("kg_per_hour", "low", "high"))
+    answer = f"At least {low} t h⁻¹" if high == "nan" else f"{rate} t h⁻¹ (95% interval: {low} to {high})"
     lines = [
         (name if len(name) <= 40 else name[:39] + "…") + when + (" (simulated)" if simulated else ""),
-        f"{rate} ± {sigma} t h⁻¹{aside}",
+        answer + " from all its sources" * bool(whose),
         textwrap.fill(f"Flags: {row['flags']}", 70) if row["flags"] else "",
     ]
     return "\n".join(filter(None, lines))

@@ -71,7 +71,7 @@ class Journal:
         """Refuse to go on with a search that had other settings, whose rows would not mean the same."""
         stored = (self.location / SETTINGS).read()
         before, now = (msgspec.json.decode(text) for text in (stored or b"{}", msgspec.json.encode(settings)))
-        if (changed := [name for name in before if before[name] != now.get(name)]) and len(self._names()):
+        if (changed := [name for name in now if before.get(name) != now[name]]) and stored and self._names():
             names = ", ".join(name.replace("_", " ") for name in changed)
             raise InputError(f"That --out holds a search with other settings ({names}). Choose another --out.")
         (self.location / SETTINGS).write(msgspec.json.encode(settings))

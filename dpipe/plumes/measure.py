@@ -1,10 +1,17 @@
-"""From one overpass's pixels and wind to a row of `plumes.csv`: a rate or an upper limit, and reasons to doubt it."""
+"""From one overpass's pixels and wind to a row of `plumes.csv`: a rate or an upper limit, and reasons to doubt it.
 
+    sigma² = (mask and background)² + noise² + (light wind)² + (systematic × Q)²
+
+`systematic` is the relative error that all of a source's overpasses share: of the wind, its scale and the lifetime.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dpipe.analysis.options import AnalysisOptions
 from dpipe.dates import HOUR
 from dpipe.kernels.plume import heading
 from dpipe.kernels.sums import correlation, moments
@@ -12,9 +19,11 @@ from dpipe.plumes.detection import CALM, FEWEST_PIXELS, RADIUS, detect
 from dpipe.plumes.overpass import Overpass
 from dpipe.plumes.rates import MASK_THRESHOLDS, DetectedPlume
 from dpipe.plumes.stripes import above_columns, as_swath, stripes, swath_indices
+from dpipe.results.catalogue import RATE, with_interval
 
 SCENE = 120_000.0  # m round the site: about the 32 × 32 pixels of Schuit et al. (2023)
 LEAST_WIND_ERROR = 1.0  # m s-1 of standard error in one hour's wind at one place
+DEFAULTS = AnalysisOptions()
 NOWHERE = np.empty((0, 2))
 FEW_PIXELS, NO_WIND = "too few pixels", "no wind"  # either leaves neither a rate nor a limit
 STRONG_CORRELATION = 0.5  # with albedo, as Sadavarte et al. (2021) have it
@@ -34,13 +43,14 @@ class Measurement:
 
 
 def measure(
-    overpass: Overpass, wind: np.ndarray, wind_error: float = 0.2, lifetime: float | None = None,
-    other_sites: np.ndarray = NOWHERE, *, is_found: bool = False,
+    overpass: Overpass, wind: np.ndarray, options: AnalysisOptions = DEFAULTS, other_sites: np.ndarray = NOWHERE, *,
+    scale_error: float = 0, is_found: bool = False,
 ) -> Measurement:  # fmt: skip
     """Destripe the pixels, look for a plume, and give its rate in kg h-1 or else an upper limit.
 
-    `wind` is eastward and northward in m s-1, and `wind_error` a share of its speed. `lifetime` is in hours, and
-    `other_sites` are (site, 2) m from this one. A plume that a search `is_found` already is not put to the test.
+    `wind` is the effective wind, eastward and northward in m s-1. `scale_error` is its relative error beyond the
+    options' `wind_error`. `other_sites` are (site, 2) m from this one. A plume that a search `is_found` already is not
+    put to the test.
     """
     speed = float(np.hypot(*wind))
     seen = int((overpass.distance < RADIUS).sum())
@@ -66,22 +76,19 @@ def measure(
         spared = overpass.value.copy()
         spared[np.flatnonzero(near)[DetectedPlume(scene, detection).core]] = np.nan
         scene = scene.with_value((overpass.value - stripes(spared, *swath))[near])
-    decay_length = max(speed, CALM) * HOUR * lifetime if lifetime else np.inf
+    decay_length = max(speed, CALM) * HOUR * options.lifetime if options.lifetime else np.inf
     plumes = [DetectedPlume(scene, detection, threshold, decay_length) for threshold in MASK_THRESHOLDS]
     plume = plumes[0]
     ensemble = np.array([member.mass_per_length for member in plumes])
-    speed_error = max(wind_error * speed, LEAST_WIND_ERROR)
-    errors = speed * ensemble.std(), speed * plume.noise_per_length, speed_error * ensemble.mean()
-    figures |= {
-        "kg_per_hour": HOUR * speed * ensemble.mean(),
-        "sigma": HOUR * float(np.linalg.norm(errors)),
-        "csf_kg_per_hour": HOUR * speed * plume.transects.mean() if len(plume.transects) else np.nan,
-        "pixels": int(plume.mask.sum()),
-    }
-    if SHARED in (flags := [*raised, *_plume_flags(plume, speed, other_sites)]):
-        figures["shared_kg_per_hour"], figures["shared_sigma"] = figures.pop("kg_per_hour"), figures.pop("sigma")
-        del figures["csf_kg_per_hour"]
-    return Measurement(figures, flags, plume)
+    mass = ensemble.mean()
+    systematic = math.hypot(options.wind_error, scale_error, options.lifetime_error * plume.lifetimes_elapsed)
+    light_wind = math.sqrt(max(LEAST_WIND_ERROR**2 - (options.wind_error * speed) ** 2, 0))
+    random = math.hypot(speed * ensemble.std(), speed * plume.noise_per_length, light_wind * mass)
+    rate = with_interval(HOUR * speed * mass, HOUR * random, systematic)
+    figures |= {"pixels": int(plume.mask.sum()), "random": HOUR * random, "systematic": systematic}
+    figures["csf_ratio"] = plume.transects.mean() / mass if len(plume.transects) and mass > 0 else np.nan
+    flags = [*raised, *_plume_flags(plume, speed, other_sites)]
+    return Measurement(figures | {"shared_" * (SHARED in flags) + name: rate[name] for name in RATE}, flags, plume)
 
 
 def _overpass_flags(overpass: Overpass, speed: float) -> Iterator[str]:

@@ -99,6 +99,12 @@ class DetectedPlume:
         kilograms = (self._kg_per_unit * self.overpass.area)[self.mask]
         return float(self.detection.noise * np.linalg.norm(kilograms) / self.length)
 
+    @property
+    def lifetimes_elapsed(self) -> float:
+        """The mean age of the mask's gas in lifetimes, which is the rate's sensitivity to one: −∂ ln Q ÷ ∂ ln τ."""
+        kilograms = np.maximum(self.columns.mean(axis=0) * self.overpass.area, 1e-30)
+        return float(np.average(self._age[self.mask], weights=kilograms[self.mask]))
+
     @cached_property
     def transects(self) -> np.ndarray:
         """kg m-1 across the plume, at every half pixel along the core. One that is mostly unseen is left out."""
@@ -116,4 +122,9 @@ class DetectedPlume:
 
     @property
     def _kg_per_unit(self) -> np.ndarray:
-        return self.overpass.kg_per_unit * np.exp(np.minimum(self.overpass.distance / self.decay_length, 2))
+        return self.overpass.kg_per_unit * np.exp(self._age)
+
+    @property
+    def _age(self) -> np.ndarray:
+        """Of each pixel's gas, in lifetimes. It is capped, since the correction would otherwise magnify far noise."""
+        return np.minimum(self.overpass.distance / self.decay_length, 2)

@@ -102,7 +102,7 @@ class RegionSearch(Measuring):
 
     def _speeds(self, orbit: Orbit, some: np.ndarray, winds: WindIndex) -> np.ndarray:
         places = orbit.pixels.centre_lon[some], orbit.pixels.centre_lat[some]
-        return np.hypot(*self.winds(*places, partial(orbit.field, some=some), winds).values.T[:2])
+        return self.scale.factor * np.hypot(*self.winds(*places, partial(orbit.field, some=some), winds).values.T[:2])
 
     def _holds(self, site: Site) -> bool:
         return bool(shapely.intersects_xy(self.region.shape, site.lon + np.array([-360, 0, 360]), site.lat).any())

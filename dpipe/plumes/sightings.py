@@ -1,5 +1,6 @@
 """From an orbit's pixels and some places in it to rows of `plumes.csv`, with their winds and figures."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,14 +23,17 @@ from dpipe.plumes.figure import draw_plume
 from dpipe.plumes.measure import measure
 from dpipe.plumes.overpass import REACH, Overpass, on_plane
 from dpipe.plumes.stripes import with_fitted_corners
+from dpipe.plumes.wind import EffectiveWind, station_error
 from dpipe.report.figures import encoded
 from dpipe.report.folder import file_name
+from dpipe.results.catalogue import NO_LIFETIME
 from dpipe.sources.files.search import File
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.joining import joined_pixels
 from dpipe.sources.orbits.pixels import Pixels
 from dpipe.sources.orbits.reader import StagedSoundings
 from dpipe.sources.sites import Site
+from dpipe.sources.winds.heights import STATION
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
 from dpipe.sources.winds.sampling import SampledWinds, sample_winds
@@ -50,9 +54,10 @@ class Sighting(NamedTuple):
 class Air(NamedTuple):
     """The weather at a sighting."""
 
-    wind: np.ndarray  # eastward and northward, m s-1
+    wind: np.ndarray  # the effective wind, eastward and northward, m s-1
+    error: float  # of that wind as a share of it, from its scale and any station's distance
     era5_pressure: float  # Pa of dry air, if that is to come from ERA5
-    checks: Row  # its `caveats`, and the `winds` of the product and of the run
+    checks: Row  # its `caveats`, and the `winds` of the product and of the run, as they are stored
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,10 @@ class Measuring:
     options: AnalysisOptions
     folder: Location | None  # for the figures
 
+    @property
+    def scale(self) -> EffectiveWind:
+        return EffectiveWind.of(self.settings.gas, self.settings.wind_height, self.options.wind_scale)
+
     def read(self, granules: Sequence[Granule], staged: Staged) -> tuple[Orbit, InputLog]:
         """An orbit, from the files that may stand for it."""
         parts, skipped = best_version(granules, staged, self.settings)
@@ -118,7 +127,7 @@ class Measuring:
     def winds(
         self, lon: np.ndarray, lat: np.ndarray, field: Callable[[str], np.ndarray], index: WindIndex
     ) -> SampledWinds:
-        """The wind at some places, and the dry pressure if that is ERA5's. `field` gives the pixels' values there."""
+        """The stored wind at some places, and the dry pressure if that is ERA5's. `field` gives the pixels' values."""
         if not (recipe := self.settings.recipe):
             return SampledWinds.of(np.column_stack([field(name) for name in ("u", "v", "dry_pressure")]))
         sampled = sample_winds(index, recipe, Points(lat, lon, *map(field, ("seconds", "altitude", "dry_pressure"))))
@@ -135,13 +144,16 @@ class Measuring:
             return [], InputLog()
         _, lon, lat = map(np.array, zip(*(sighting.site for sighting in sightings)))
         own, sampled = np.column_stack([at_sites("u"), at_sites("v")]), self.winds(lon, lat, at_sites, index)
-        airs = []
+        airs, is_station = [], STATION in (self.settings.wind_height, self.settings.wind_model)
         for n, (u, v, pressure) in enumerate(sampled.values):
             caveats = {text: float(figure[n]) for text, figure in sampled.caveats.items() if np.isfinite(figure[n])}
             if sampled.short[n] and np.isfinite(u):
                 caveats[FEW_HOURS] = 0
             winds = [*own[n].tolist(), float(u), float(v)]
-            airs.append(Air(np.array([u, v]), pressure, {"caveats": caveats, "winds": winds}))
+            error = math.hypot(self.scale.error, station_error(sampled.station_km[n]) if is_station else 0)
+            airs.append(
+                Air(self.scale.factor * np.array([u, v]), error, pressure, {"caveats": caveats, "winds": winds})
+            )
         return airs, InputLog(skipped=sampled.unreadable)
 
     def row(self, orbit: Orbit, sighting: Sighting, air: Air, others: np.ndarray, stem: str, found: Row) -> Row:
@@ -155,13 +167,18 @@ class Measuring:
             pressure = air.era5_pressure if settings.pressure == "era5" else orbit.field("dry_pressure", own)
             kg_per_unit *= moles_per_area(1, pressure)
         overpass = orbit.overpass(place := (site.lon, site.lat), own, kg_per_unit)
-        errors = self.options.wind_error, self.options.lifetime
-        measured = measure(overpass, air.wind, *errors, on_plane(place, *others), is_found=bool(found))
+        nearby = on_plane(place, *others)
+        measured = measure(overpass, air.wind, self.options, nearby, scale_error=air.error, is_found=bool(found))
 
         time = pd.to_datetime(np.round(orbit.at_site(sighting, "seconds")), unit="s", utc=True)
         row = {"site": site.name, "time": time, "lat": site.lat, "lon": site.lon, "file": orbit.file, "figure": ""}
-        flags = dict.fromkeys([*measured.flags, *found.get("flags", ())])
-        row |= measured.figures | found | air.checks | {"flags": "; ".join(flags)}
+        row |= measured.figures | found | air.checks | {"wind_scale": self.scale.factor}
+        flags = [*measured.flags, *found.get("flags", ())]
+        if settings.gas not in ("ch4", "co") and not self.options.lifetime:
+            # Chemistry has removed an unknown share of the gas, so nothing bounds the rate from above.
+            row |= dict.fromkeys(row.keys() & {"high", "shared_high", "upper_limit"}, np.nan)
+            flags.append(NO_LIFETIME)
+        row["flags"] = "; ".join(dict.fromkeys(flags))
         if measured.plume and self.folder and stem:
             when = file_name(orbit.file)[:100] if pd.isna(time) else f"{time:%Y%m%dT%H%M%S}"
             row["figure"] = f"plumes/{stem}_{when}.png"

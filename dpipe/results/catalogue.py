@@ -1,5 +1,6 @@
 """The rows of `sources.csv`: plumes grouped by place, and hotspots, each source under an id that lasts."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,9 +14,10 @@ from dpipe.grid import EARTH_RADIUS, unit_vectors
 from dpipe.results.hotspots import with_sites
 from dpipe.sources.sites import Site
 
+RATE = ("kg_per_hour", "sigma", "low", "high")
 COLUMNS = [
     "id", "lat", "lon", "found_as", "first_seen", "last_seen", "detections", "high_detections", "clear_overpasses",
-    "kg_per_hour", "sigma", "hotspot_kg_per_hour", "flags",
+    *RATE, "hotspot_kg_per_hour", "flags",
 ]  # fmt: skip
 HIGH, LOW = "high", "low"  # a plume's confidence
 REACH = 30_000.0  # m within which two sightings are of one source
@@ -25,9 +27,21 @@ PLAIN = 1.1  # the score from which a plume is rarely missed
 ARTEFACT, CANDIDATE = "likely artefact", "candidate"
 FEWEST_WINDS = 5  # sightings from which their following the wind is judged
 LEAST_DRIFT = 3_000.0  # m downwind of its source at which a real plume's centre lies, at the least
+NO_LIFETIME = "no lifetime"  # a short-lived gas without one, whose rate is only a lower bound
 SURFACE_FLAGS = "albedo pattern|coast"
 Row = dict[str, Any]
 ClearOverpasses = Callable[[np.ndarray, np.ndarray], Sequence[Mapping[str, float]]]
+
+
+def with_interval(rate: float, random: float, systematic: float) -> Row:
+    """The RATE columns, from a `random` standard error in kg h-1 and a `systematic` one as a share of the rate.
+
+    The systematic error is that of a factor, so its part of the 95% interval is log-normal and reaches further up.
+    """
+    factor = math.exp(1.96 * systematic)
+    below, above = (math.hypot(1.96 * random, rate * share) for share in (1 - 1 / factor, factor - 1))
+    low = max(rate - below, 0) if rate > 0 else rate - below
+    return dict(zip(RATE, map(float, (rate, math.hypot(random, systematic * rate), low, rate + above))))
 
 
 def place_name(lon: float, lat: float) -> str:
@@ -72,12 +86,16 @@ class Catalogue:
         """Strongest first. A source that is both keeps its plumes' figures, with the map's rate beside them."""
         rows = {row["id"]: row | {"found_as": "hotspot"} for row in self.hotspots}
         for row in self.plumes:
+            if "low" not in row:  # a stored rate without an interval is not shown, nor paired with a hotspot's interval
+                row = {name: value for name, value in row.items() if name not in RATE}
             if hotspot := rows.get(row["id"]):
-                flags = "; ".join(sorted({row["flags"], hotspot["flags"]} - {"", CANDIDATE}))
+                flags = "; ".join(sorted({*row["flags"].split("; "), hotspot["flags"]} - {"", CANDIDATE}))
                 row = hotspot | row | {"flags": flags}
             rows[row["id"]] = row | {"found_as": "both" if hotspot else "plumes"}
         table = pd.DataFrame(list(rows.values()), columns=COLUMNS)
-        table = table.astype({"high_detections": "Int64"} | dict.fromkeys(["lat", "lon", *COLUMNS[9:12]], float))
+        table = table.astype(
+            {"high_detections": "Int64"} | dict.fromkeys(["lat", "lon", *RATE, "hotspot_kg_per_hour"], float)
+        )
         table = table.sort_values(["kg_per_hour", "id"], ascending=[False, True], ignore_index=True)
         return with_sites(table, sites, REACH / 1000)[0] if sites else table
 
@@ -125,10 +143,14 @@ def of_plumes(plumes: pd.DataFrame, clear_overpasses: ClearOverpasses) -> Iterat
         near = plumes.iloc[centres.query_ball_point(centres.data[own.index].mean(axis=0), REACH)]
         is_surface = len(own) > 1 and own["flags"].str.contains(SURFACE_FLAGS).mean() > 0.5
         dates = own.time.dropna().dt.strftime("%Y-%m-%d").tolist() or [""]
-        yield _mean_rate(own, clear if recurs else dict.fromkeys(clear, 0)) | {
+        rate = _mean_rate(own, clear if recurs else dict.fromkeys(clear, 0))
+        flags = [ARTEFACT if is_surface or (recurs and _stays_put(near)) else "" if recurs else CANDIDATE]
+        if own["flags"].str.contains(NO_LIFETIME).any():
+            rate, flags = rate | {"high": math.nan}, [*flags, NO_LIFETIME]
+        yield rate | {
             "lat": round(north, 3), "lon": round(east, 3), "first_seen": min(dates), "last_seen": max(dates),
             "detections": len(seen), "high_detections": high, "clear_overpasses": len(seen | clear.keys()),
-            "flags": ARTEFACT if is_surface or (recurs and _stays_put(near)) else "" if recurs else CANDIDATE,
+            "flags": "; ".join(filter(None, flags)),
             "founder": str(min(zip(own.time.astype(str).fillna(""), own.lat, own.lon))), "members": own.index.tolist(),
         }  # fmt: skip
 
@@ -138,8 +160,11 @@ def _mean_rate(plumes: pd.DataFrame, clear: Mapping[str, float]) -> Row:
 
     A strong wind dilutes a plume until it is missed, which is no zero. So the overpasses count only up to the wind in
     which its usual plume is still PLAIN, or up to their median wind if that is more.
+
+    The plumes' `random` errors average down, and their `systematic` ones do not.
     """
-    rates = plumes.groupby("orbit").agg({"kg_per_hour": "max", "sigma": "max", "wind_speed": "mean"})
+    columns = dict.fromkeys(("kg_per_hour", "random", "systematic"), "max") | {"wind_speed": "mean"}
+    rates = plumes.groupby("orbit").agg(columns)
     speeds = pd.Series(clear, dtype=float).combine_first(rates.wind_speed)
     is_kept = ~(speeds > np.fmax((plumes.wind_speed * plumes.score).median() / PLAIN, speeds.median()))
     kept = rates.reindex(speeds.index[is_kept], fill_value=0).dropna()
@@ -147,8 +172,9 @@ def _mean_rate(plumes: pd.DataFrame, clear: Mapping[str, float]) -> Row:
         kept = rates.reindex(speeds.index, fill_value=0).dropna()
     if not kept.kg_per_hour.any():
         return {}
-    variance = np.fmax(kept.kg_per_hour.var() * len(kept), (kept.sigma**2).sum())
-    return {"kg_per_hour": float(kept.kg_per_hour.mean()), "sigma": float(np.sqrt(variance) / len(kept))}
+    variance = np.fmax(kept.kg_per_hour.var() * len(kept), (kept.random**2).sum())
+    systematic = np.average(kept.systematic, weights=kept.kg_per_hour.abs())
+    return with_interval(kept.kg_per_hour.mean(), np.sqrt(variance) / len(kept), systematic)
 
 
 def _stays_put(plumes: pd.DataFrame) -> bool:

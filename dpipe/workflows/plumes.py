@@ -14,6 +14,7 @@ import shapely
 
 from dpipe import engine
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.caveats import provenance
 from dpipe.dates import DAY, DateRange
 from dpipe.errors import InputError, plural
 from dpipe.grid import METRES_PER_DEGREE, Box
@@ -26,16 +27,16 @@ from dpipe.inputs.staging import StagedInputs
 from dpipe.inputs.survey import SurveyedInputs, survey
 from dpipe.instrument import WHOLE_ORBIT_BYTES
 from dpipe.plumes.journal import FOLDER, Journal
-from dpipe.plumes.measure import NO_WIND, SHARED
 from dpipe.plumes.overpass import REACH
 from dpipe.plumes.region_search import CENTRE, RegionSearch
 from dpipe.plumes.sightings import Row
 from dpipe.plumes.site_search import SEES, SiteSearch
+from dpipe.plumes.wind import EffectiveWind
 from dpipe.regions.region import Region
 from dpipe.report.catalogue import FILES, Kept, kept_in, write_catalogue
 from dpipe.report.exports import csv
 from dpipe.report.folder import Draft, Folder
-from dpipe.results.catalogue import HIGH, LOW, of_plumes
+from dpipe.results.catalogue import HIGH, LOW, RATE, of_plumes
 from dpipe.sources.orbits.granules import Granule, from_name
 from dpipe.sources.orbits.joining import RESAMPLED
 from dpipe.sources.sites import Site
@@ -46,17 +47,16 @@ from dpipe.storage import Location
 
 TABLE = "plumes.csv"
 COLUMNS = [
-    "site", "time", "lat", "lon", "kg_per_hour", "sigma", "csf_kg_per_hour", "upper_limit", "wind_speed", "wind_from",
-    "pixels", "pixels_seen", "score", "flags", "file", "figure", "confidence", "shared_kg_per_hour", "shared_sigma",
+    "site", "time", "lat", "lon", *RATE, "upper_limit", *(f"shared_{name}" for name in RATE), "confidence", "flags",
+    "score", "csf_ratio", "wind_speed", "wind_from", "wind_scale", "pixels", "pixels_seen", "file", "figure",
 ]  # fmt: skip
+SEARCH_COLUMNS = [*COLUMNS[:4], *CENTRE, *COLUMNS[4:]]
 NO_GRIDS = (
     "These values are on a grid, whose cells repeat or blend the instrument's pixels and so are not independent. "
     "`dpipe plume` would find false plumes in them: give it the Level 2 orbits. `dpipe ingest` takes grids."
 )
-ONLY_CANDIDATES = (
-    "One sighting is only a candidate: about 3% of clear scenes of 200 km a side give a false plume of high "
-    "confidence. A source comes back, and points downwind each time."
-)
+NO_TIME = "Some files have no time, so --start and --end do not apply to them. Their rows have an empty `time`."
+NOT_SEEN = "not seen"
 DOUBTS = {"albedo pattern", "cloud at source", "starts upwind"}  # flags that lower the confidence at a given site
 SECONDS_PER_SITE = 0.02  # in one orbit, roughly, to judge whether a cluster pays
 Orbits = Mapping[str, Sequence[Granule]]  # the files that may stand for each
@@ -80,11 +80,10 @@ def find_plumes(sites: Sequence[Site], options: AnalysisOptions, folder: Folder 
         work = SECONDS_PER_SITE * len(sites) * len(orbits)
         rows, log = _run(lambda _: search.in_orbits, surveyed, orbits, _boxes_round(sites, reach=0), draft, work)
         _require_rows(rows, _checked(log, request), sites, surveyed.days)
-        unseen = len(sites) - len({row["number"] for row in rows})
-        log |= InputLog.noting(f"No overpass saw {unseen:,} of the sites, so they have no row." if unseen else "")
         for row in rows:
             row["confidence"] = "" if "pixels" not in row else LOW if DOUBTS & set(row["flags"].split("; ")) else HIGH
-        table = _table(sorted(rows, key=lambda row: (row["number"], str(row["time"]), row["file"])), COLUMNS)
+        every = [*rows, *_unseen(sites, rows)]
+        table = _table(sorted(every, key=lambda row: (row["number"], str(row["time"]), row["file"])), COLUMNS)
         _announce(table, rows, log, surveyed, options)
         draft.adopt()
         _write(draft, table)
@@ -114,15 +113,16 @@ def search_region(
         if _checked(log, request).skipped and not log.read and not any(journal):
             raise unreadable("orbit", log.skipped)
         every = [row | {"orbit": entry.orbit} for entry in journal for row in entry.rows]
-        table = _table(sorted(every, key=lambda row: (str(row["time"]), row["lat"])), [*COLUMNS, *CENTRE, "orbit"])
+        every.sort(key=lambda row: (str(row["time"]), row["lat"]))
+        table = _table(every, [*SEARCH_COLUMNS, "orbit", "random", "systematic"])
         before = kept_in(folder) if folder else Kept()
         sources = list(of_plumes(table, journal.clear_overpasses))
         members = [source.pop("members") for source in sources]
         kept = Kept(before.catalogue.renewed("plumes", sources), sites or before.sites)
         ids = {plume: source["id"] for source, own in zip(kept.catalogue.plumes, members) for plume in own}
         is_new = table.orbit.isin(list(days))
-        table = table.drop(columns="orbit").assign(site=[ids.get(plume, "") for plume in table.index])
-        _announce(table, rows, log | InputLog.noting(ONLY_CANDIDATES if rows else ""), surveyed, options)
+        table = table[SEARCH_COLUMNS].assign(site=[ids.get(plume, "") for plume in table.index])
+        _announce(table, rows, log, surveyed, options)
         table.attrs |= {"orbits": len(days), "new": Shared(np.flatnonzero(is_new).tolist())}
         table.attrs |= {"sources": Shared(kept.catalogue.table(kept.sites).to_dict("records"))}
         table.attrs |= {"new_sources": [name for name in kept.catalogue.ids if name not in before.catalogue.ids]}
@@ -149,6 +149,7 @@ def _identity(settings: InputSettings, options: AnalysisOptions, region: Region)
     return (
         {name: asdict(settings)[name] for name in names}
         | {name: getattr(options, name) for name in ("wind_error", "lifetime", "nox_ratio")}
+        | {"wind_scale": EffectiveWind.of(settings.gas, settings.wind_height, options.wind_scale)}
         | {"region": [*np.round(region.shape.bounds, 6).tolist(), round(region.shape.area, 6)]}
     )
 
@@ -214,6 +215,14 @@ def _run(
     return rows, log
 
 
+def _unseen(sites: Sequence[Site], rows: list[Row]) -> Iterator[Row]:
+    """An empty row for each site that no overpass saw, so that none goes missing from the table."""
+    empty = {"time": pd.NaT, "flags": NOT_SEEN, "pixels_seen": 0} | dict.fromkeys(("confidence", "file", "figure"), "")
+    for number in set(range(len(sites))) - {row["number"] for row in rows}:
+        name, lon, lat = sites[number]
+        yield empty | {"number": number, "site": name, "lat": lat, "lon": lon}
+
+
 def _table(rows: list[Row], columns: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(rows).reindex(columns=columns)
     texts = dict.fromkeys(("site", "flags", "file", "figure", "confidence"), str)
@@ -223,10 +232,13 @@ def _table(rows: list[Row], columns: list[str]) -> pd.DataFrame:
 def _announce(
     table: pd.DataFrame, rows: list[Row], log: InputLog, inputs: SurveyedInputs, options: AnalysisOptions
 ) -> None:
-    """Raise the warnings of the `rows` that this run made, and note in the table what it read."""
+    """Raise the warnings of the `rows` that this run made, and record in the table what it read and assumed."""
     settings = inputs.settings
-    log |= InputLog.noting(_wrong_wind(rows, settings.wind_height) if settings.recipe else None)
-    (InputLog.noting(*settings.caveats) | log | InputLog.noting(*_notes(rows, settings.gas, options))).announce()
+    is_undated = any(pd.isna(row["time"]) for row in rows) and options.days != DateRange()
+    log = InputLog.noting(*settings.caveats) | log | InputLog.noting(*worst_caveats(row["caveats"] for row in rows))
+    log |= InputLog.noting(_wrong_wind(rows, settings.wind_height) if settings.recipe else None, NO_TIME * is_undated)
+    log.announce()
+    table.attrs |= {"provenance": provenance(log.notes), "wind_height": settings.wind_height}
     table.attrs["skipped"] = bool(log.skipped)
     table.attrs["wind_snapshots"] = sorted({file.snapshot for file, _ in inputs.winds.entries if file.snapshot})
 
@@ -268,19 +280,3 @@ def _wrong_wind(rows: list[Row], height: str) -> str:
     for row in rows:
         days[int(row["time"].timestamp() // DAY)].append(np.array(row["winds"]).view(complex))
     return disagreement({day: moments(*np.transpose(winds)) for day, winds in days.items()}, height)
-
-
-def _notes(rows: list[Row], gas: str, options: AnalysisOptions) -> Iterator[str]:
-    """The warnings that the rows call for, each given once for the whole run."""
-    yield from worst_caveats(row["caveats"] for row in rows)
-    if windless := sum(NO_WIND in row["flags"] for row in rows):
-        yield f"The winds do not cover {plural(windless, 'row')}, so they have no rate and no limit."
-    if any(SHARED in row["flags"] for row in rows):
-        yield (
-            "Some plumes are flagged as shared, since they cover several sources. None of those has a rate of its "
-            "own. `shared_kg_per_hour` is the whole plume's: do not add it up."
-        )
-    if any(pd.isna(row["time"]) for row in rows):
-        yield "Some files have no time. Their rows have none, and --start and --end do not apply to them."
-    if gas not in ("ch4", "co") and not options.lifetime:
-        yield "Without --lifetime, these rates leave out what chemistry has removed from the plume."

@@ -1,5 +1,7 @@
 """One overpass's rate, against a Gaussian plume in closed form, published rates, and real pixels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -8,8 +10,10 @@ import xarray as xr
 from matplotlib.image import imread
 
 import dpipe
+from benchmarks.plume import MATIMBA, PRODUCT
 from dpipe.plumes.overpass import Overpass
 from dpipe.plumes.stripes import stripes, swath_indices
+from dpipe.plumes.wind import EffectiveWind
 from dpipe.simulate.swath import Swath
 from dpipe.sources.orbits.netcdf import OrbitFiles
 from scripts import plume_checks
@@ -56,7 +60,7 @@ class Sky:
 def test_both_methods_find_the_rate_of_a_gaussian_plume(tmp_path, where):
     sky = Sky(**where)
     row = sky.row(tmp_path)
-    assert (row["kg_per_hour"], row["csf_kg_per_hour"]) == pytest.approx((RATE, RATE), rel=0.15)
+    assert (row["kg_per_hour"], row["csf_ratio"] * row["kg_per_hour"]) == pytest.approx((RATE, RATE), rel=0.15)
     assert abs(row["kg_per_hour"] - RATE) < row["sigma"] < 0.5 * RATE
     assert row["flags"] == "" and np.isnan(row["upper_limit"])
     assert row["wind_from"] == pytest.approx((270 - np.degrees(np.arctan2(*sky.wind[::-1]))) % 360, abs=0.01)
@@ -64,7 +68,7 @@ def test_both_methods_find_the_rate_of_a_gaussian_plume(tmp_path, where):
 
 def test_without_a_plume_there_is_a_limit_and_no_rate_and_a_plume_of_that_size_is_found(tmp_path):
     row = Sky(rate=0, noise=8).row(tmp_path / "none")
-    assert np.isnan([row["kg_per_hour"], row["sigma"], row["csf_kg_per_hour"]]).all()
+    assert np.isnan([row["kg_per_hour"], row["sigma"], row["low"], row["high"], row["csf_ratio"]]).all()
     assert Sky(rate=1.3 * row["upper_limit"], noise=8).row(tmp_path / "above")["kg_per_hour"] > 0
     room = (1 - row["score"]) / (1 + row["score"])  # the share of the limit that this noise leaves
     assert np.isnan(Sky(rate=0.7 * room * row["upper_limit"], noise=8).row(tmp_path / "below")["kg_per_hour"])
@@ -95,15 +99,64 @@ def test_each_flag_is_raised_by_its_cause(tmp_path):
     assert few["flags"] == "too few pixels" and np.isnan([few["kg_per_hour"], few["upper_limit"]]).all()
 
 
-def test_a_lifetime_puts_back_what_chemistry_has_removed(tmp_path):
+def test_a_lifetime_puts_back_what_chemistry_has_removed(tmp_path, command):
     sky = Sky(lifetime=3, rate=5000)
     no2 = sky.plume / 0.0460055 + 2e-5 + sky.random.normal(0, 5e-6, sky.plume.shape)
     more = {"nitrogendioxide_tropospheric_column": (no2, "mol m-2")}
     file = sky.write(tmp_path, more, product="NO2___", without=["methane_mixing_ratio_bias_corrected"])
-    found = dpipe.plume(file, "product", sky.site, lifetime=3, nox_ratio=1.32)
-    assert found.kg_per_hour.item() == pytest.approx(1.32 * 5000, rel=0.12)
-    with pytest.warns(dpipe.DpipeWarning, match="Without `lifetime`"):
-        assert dpipe.plume(file, "product", sky.site).kg_per_hour.item() < 3500
+    found = dpipe.plume(file, "product", sky.site, lifetime=3, nox_ratio=1.32, wind_scale=1).iloc[0]
+    assert found.kg_per_hour == pytest.approx(1.32 * 5000, rel=0.12)
+
+    # The lifetime's error of 50% enters by the rate's own sensitivity to it, beside the wind's error of 1 m/s.
+    shorter = dpipe.plume(file, "product", sky.site, lifetime=2.97, nox_ratio=1.32, wind_scale=1).kg_per_hour.item()
+    sensitivity = (shorter / found.kg_per_hour - 1) / 0.01
+    assert found.sigma / found.kg_per_hour == pytest.approx(np.hypot(1 / 13**0.5, 0.5 * sensitivity), rel=0.05)
+    bound = dpipe.plume(file, "product", sky.site, wind_scale=1).iloc[0]
+    assert 0 < bound.low < bound.kg_per_hour < 3500 and np.isnan(bound.high) and bound["flags"] == "no lifetime"
+    words = ("--orbits", file, "--winds", "product", "--at={},{}".format(*sky.site), "--out", tmp_path / "out")
+    assert "at least" in command("plume", *words).out
+    (source,) = dpipe.plume(file, "product", search="global").attrs["sources"]
+    assert source["low"] > 0 and np.isnan(source["high"]) and source["flags"] == "candidate; no lifetime"
+
+
+def test_methanes_rate_is_that_of_the_10_m_wind_whichever_height_is_given(tmp_path):
+    sky = Sky()
+    file, (u, v), lat = sky.write(tmp_path), sky.wind, round(sky.site[1])
+    aloft = 1.64 / 1.19  # the usual ratio of the 100 m wind to the 10 m wind
+    winds = era5(lat=(lat - 2, lat + 2), u10=u, v10=v, u100=aloft * u, v100=aloft * v)
+    expected = dpipe.plume(file, "product", sky.site).iloc[0]
+    for height, scale in (("10m", 1), ("100m", 1 / aloft)):
+        row = dpipe.plume(file, winds, sky.site, wind_height=height).iloc[0]
+        assert row.wind_scale == pytest.approx(scale)
+        for name in ("kg_per_hour", "low", "high", "wind_speed"):
+            assert row[name] == pytest.approx(expected[name], rel=1e-3)
+    stored = dpipe.plume(file, winds, sky.site, wind_height="100m", wind_scale=1).iloc[0]
+    assert stored.wind_scale == 1 and stored.kg_per_hour == pytest.approx(aloft * expected.kg_per_hour, rel=1e-3)
+    assert dpipe.plume(file, "product", sky.site, wind_scale=0.5)["flags"].item() == "calm wind"
+    assert EffectiveWind.of("ch4", "given") == EffectiveWind.of("no2", "given") == (1, 0)
+
+
+def test_a_real_overpass_has_one_rate_from_every_height(samples, tmp_path):
+    (product := tmp_path / "matimba.toml").write_text(PRODUCT)
+    orbit, winds = (sorted((samples / "matimba").glob(pattern)) for pattern in ("*S5P*", "*ERA5*"))
+    rates = [
+        dpipe.plume(orbit, winds, MATIMBA, product=product, lifetime=4, wind_height=height).kg_per_hour.item()
+        for height in ("10m", "100m", "layer", "pbl")
+    ]
+    assert max(rates) < 1.1 * min(rates)
+
+
+def test_a_clean_run_warns_of_nothing_and_prints_the_tables_interval(tmp_path, command):
+    sky = Sky()
+    file = sky.write(tmp_path)
+    for name, where in (("site", "--at={},{}".format(*sky.site)), ("search", "--search=global")):
+        ran = command("plume", "--orbits", file, "--winds", "product", where, "--out", tmp_path / name)
+        row = pd.read_csv(tmp_path / name / "plumes.csv").iloc[0]
+        assert "Warning" not in ran.err and row.low < RATE < row.high
+        assert (
+            "{:,.0f} ({:,.0f} to {:,.0f})".format(*row[["kg_per_hour", "low", "high"]].astype(float).round(-2))
+            in ran.out
+        )
 
 
 def test_era5_winds_and_a_table_of_the_same_pixels_give_the_same_rate(tmp_path):
@@ -119,24 +172,27 @@ def test_era5_winds_and_a_table_of_the_same_pixels_give_the_same_rate(tmp_path):
     )
     table.sample(frac=1, random_state=0).to_csv(tmp_path / "soundings.csv", index=False)
     for orbits in (tmp_path / "orbit", tmp_path / "soundings.csv"):
-        found = dpipe.plume(orbits, tmp_path / "era5.nc", (lon, lat), out=tmp_path / "out")
+        found = dpipe.plume(orbits, tmp_path / "era5.nc", (lon, lat), out=tmp_path / "out", wind_scale=1)
         assert found.kg_per_hour.item() == pytest.approx(expected, rel=1e-3)
     assert not list(tmp_path.glob("out/**/scratch"))
     with pytest.raises(dpipe.InputError, match="winds cover none"):
         dpipe.plume(tmp_path / "orbit", save(era5("2020-01-01", u100=3.0, v100=1.0), tmp_path / "other.nc"), sky.site)
 
 
-def test_a_stations_distance_is_told_once_for_the_run_in_whole_km(tmp_path, command):
+def test_a_stations_distance_widens_the_interval_and_is_recorded_once_in_whole_km(tmp_path):
     sky, (lon, lat) = Sky(), Sky().site
     rows = []
     for day, degrees_north in ((1, 0.5), (2, 1.0)):  # the station that reports on the second day is 111 km away
         sky.write(tmp_path / "orbits", when=f"2021-06-0{day}T12:10")
         rows += [(f"2021-06-0{day}T{hour:02}:00Z", lat + degrees_north, lon, 3.0, -2.0) for hour in range(8, 16)]
     pd.DataFrame(rows, columns=["time", "lat", "lon", "u", "v"]).to_csv(tmp_path / "station.csv", index=False)
-    sources = ("--orbits", tmp_path / "orbits", "--winds", tmp_path / "station.csv")
-    ran = command("plume", *sources, f"--at={lon},{lat}", "--out", tmp_path / "out")
-    assert ran.err.count("km from a station") == 1 and "lies 111 km from a station" in ran.err
-    assert pd.read_csv(tmp_path / "out/plumes.csv").wind_speed.tolist() == pytest.approx([13**0.5] * 2)
+    with warnings.catch_warnings(action="error", category=dpipe.DpipeWarning):
+        found = dpipe.plume(tmp_path / "orbits", tmp_path / "station.csv", (lon, lat))
+    (told,) = [line for line in found.attrs["provenance"] if "km from a station" in line]
+    assert "lies 111 km from a station" in told
+    assert found.wind_speed.tolist() == pytest.approx([13**0.5] * 2)
+    near, far = (found.sigma / found.kg_per_hour) ** 2
+    assert far - near == pytest.approx(np.expm1(-111.2 / 300) ** 2 - np.expm1(-55.6 / 300) ** 2, rel=0.02)
 
 
 def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command, monkeypatch):
@@ -170,13 +226,16 @@ def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command,
         tmp_path / "out",
     )
     ran = command(*words)
-    assert ran.status == 3 and "broken.nc" in ran.err and "No overpass saw 1 of the sites" in ran.err
+    assert ran.status == 3 and "broken.nc" in ran.err
     assert len(reads) == 2
     table = pd.read_csv(tmp_path / "out/plumes.csv", dtype={"site": str})
+    assert table.iloc[-1][["site", "flags", "pixels_seen"]].tolist() == ["far", "not seen", 0]
+    table = table[:-1]
     assert table.site.tolist() == ["'=1+1"] * 2 + ["../$x$"] * 2 + ["007"] * 2
     assert table.time.tolist() == ["2021-06-01T12:30:00Z", "2021-06-02T12:10:00Z"] * 3
     assert table.pixels.notna().tolist() == table.upper_limit.isna().tolist() == [True, False] * 2 + [False] * 2
     assert table.kg_per_hour.isna().all() and table.shared_kg_per_hour[0] == pytest.approx(RATE, rel=0.15)
+    assert table.shared_low[0] < RATE < table.shared_high[0]
     assert table.confidence[[0, 2]].tolist() == ["high", "low"]
     assert table["flags"][[0, 2]].tolist() == ["shared", "starts upwind; shared"]
     figures = sorted(tmp_path.rglob("*.png"))
@@ -184,7 +243,7 @@ def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command,
     assert command(*words, "--strict").status == 2 and len(list(tmp_path.rglob("*.png"))) == 2
 
     assert command(*words, "--start", "2021-06-02", "--workers", 1).status == 3
-    assert len(pd.read_csv(tmp_path / "out/plumes.csv")) == 3 and not list(tmp_path.rglob("*.png"))
+    assert len(pd.read_csv(tmp_path / "out/plumes.csv")) == 4 and not list(tmp_path.rglob("*.png"))
 
 
 @pytest.mark.parametrize(
@@ -205,7 +264,9 @@ def test_a_wrong_place_gets_a_clear_error(tmp_path, command, words, message):
 
 
 def test_real_plumes_agree_with_the_published_rates(records):
-    ratio = plume_checks.published(records / "plumes").ratio
+    table = plume_checks.published(records / "plumes")
+    ratio = table.ratio
+    assert table.holds.sum() >= 0.9 * ratio.count()
     assert ratio.count() >= 17 / 19 * len(ratio) and 0.8 < ratio.median() < 1.25
     assert ratio.between(0.5, 2).mean() >= 0.8
 
@@ -214,6 +275,8 @@ def test_a_real_file_without_time_or_units_serves_no_cube_and_wrong_units_are_re
     file, at = records / "plumes" / "source30.nc", (63.37, 40.22)
     with pytest.raises(dpipe.InputError, match="lacks time"):
         dpipe.ingest(tmp_path / "cube.zarr", file, "product", (62, 39, 65, 42))
+    with pytest.warns(dpipe.DpipeWarning, match="no time"):
+        dpipe.plume(file, "product", at, start="2023-07-01")
     scene = xr.load_dataset(file)
     with pytest.raises(dpipe.InputError, match="units must be wrong"):
         dpipe.plume(

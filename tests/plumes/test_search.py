@@ -10,7 +10,7 @@ import pytest
 import dpipe
 from dpipe.plumes.overpass import on_plane
 from dpipe.plumes.region_search import RegionSearch
-from dpipe.results.catalogue import Catalogue, grouped, of_plumes
+from dpipe.results.catalogue import Catalogue, grouped, of_plumes, with_interval
 from scripts import search_checks
 from tests.builders import DETAIL, INPUT, era5, noisy_cube, save
 from tests.plumes.test_plume import RATE, Sky
@@ -111,15 +111,46 @@ def test_an_orbit_whose_winds_are_not_out_is_searched_again(tmp_path):
     sky = Sky()
     file, area = sky.write(tmp_path), {"lon": (9, 13), "lat": (round(sky.site[1]) - 2, round(sky.site[1]) + 2)}
     save(era5("2021-05-31", [0, 1], **area, u100=3.0, v100=-2.0), tmp_path / "winds/early.nc")
-    assert search(file, tmp_path / "winds", out=tmp_path / "out")["flags"].tolist() == ["no wind"]
+    options = {"out": tmp_path / "out", "wind_scale": 1}
+    assert search(file, tmp_path / "winds", **options)["flags"].tolist() == ["no wind"]
     save(era5(**area, u100=3.0, v100=-2.0), tmp_path / "winds/late.nc")
-    assert search(file, tmp_path / "winds", out=tmp_path / "out").kg_per_hour.item() == pytest.approx(RATE, rel=0.3)
+    assert search(file, tmp_path / "winds", **options).kg_per_hour.item() == pytest.approx(RATE, rel=0.3)
+
+
+def test_a_search_is_not_continued_with_another_wind_scale_or_with_none_on_record(tmp_path):
+    file, out = Sky().write(tmp_path), tmp_path / "out"
+    search(file, out=out)
+    with pytest.raises(dpipe.InputError, match=r"other settings \(wind scale\)"):
+        search(file, out=out, wind_scale=1.5)
+    settings = json.loads((out / ".search/settings.json").read_text())
+    del settings["wind_scale"]
+    (out / ".search/settings.json").write_text(json.dumps(settings))
+    with pytest.raises(dpipe.InputError, match=r"other settings \(wind scale\)"):
+        search(file, out=out)
+
+
+def test_a_stored_rate_without_an_interval_is_left_out_of_the_catalogue():
+    old = {"id": "a", "lat": 1, "lon": 2, "kg_per_hour": 5.0, "sigma": 1.0, "flags": ""}
+    assert Catalogue(plumes=[old]).table().kg_per_hour.isna().all()
+    both = Catalogue(plumes=[old], hotspots=[old | with_interval(9, 1, 0)]).table().iloc[0]
+    assert (both.kg_per_hour, both.low, both.high) == pytest.approx((9, 9 - 1.96, 9 + 1.96))
+
+
+def test_errors_that_every_overpass_shares_do_not_average_down():
+    plumes = pd.DataFrame({"time": pd.date_range("2021-01-01", periods=100), "orbit": range(100)}).assign(
+        lon=1.0, lat=2.0, centre_lon=1.0, centre_lat=2.0, confidence="high", flags="", score=2, wind_speed=1,
+        wind_from=0, kg_per_hour=1000.0, random=300.0, systematic=0.25,
+    )  # fmt: skip
+    (source,) = of_plumes(plumes, lambda lon, _: [{}] * len(lon))
+    assert source["sigma"] == pytest.approx(np.hypot(30, 250))
+    assert (source["low"], source["high"]) == pytest.approx(1000 * np.exp([-0.49, 0.49]), rel=0.01)
 
 
 def test_a_source_that_comes_and_goes_is_one_row_and_a_bright_patch_is_flagged(tmp_path):
     sources = search_checks.year(tmp_path, seed=0, days=90)
     (own,), patch = sources[sources.source_km < 30].itertuples(), sources[sources.patch_km < 30]
     assert own.flags == "" and own.kg_per_hour == pytest.approx(20_000, rel=0.4)
+    assert own.low < 20_000 < own.high
     assert set(patch["flags"]) == {"likely artefact"}
 
 
@@ -127,7 +158,7 @@ def test_srons_year_groups_alike_in_any_order_and_keeps_its_ids(records):
     listed = pd.read_csv(next(records.glob("scenes/Schuit*.csv")), dtype={"date": str})
     plumes = listed[["lon", "lat"]].assign(
         time=pd.to_datetime(listed.date + " " + listed.time_UTC), confidence="high", flags="", orbit=listed.date,
-        kg_per_hour=1.0, sigma=1.0, centre_lon=listed.lon, centre_lat=listed.lat, wind_speed=0,
+        kg_per_hour=1.0, random=1.0, systematic=0.2, centre_lon=listed.lon, centre_lat=listed.lat, wind_speed=0,
         wind_from=np.nan, score=1,
     )  # fmt: skip
     shuffled = plumes.sample(frac=1, random_state=0)

@@ -1,0 +1,38 @@
+"""The effective wind U of a plume's rate Q = U × M ÷ L, which is the same whichever height was supplied.
+
+    U = s(height) × the stored wind              for gases other than methane
+    U = s(height) ÷ s(10 m) × the stored wind    for methane
+
+s is the factor from a height up to the boundary layer's mean wind. Methane takes the equivalent wind at 10 m, with
+which the rates of real plumes agree with those of Schuit et al. (2023). No such list calibrates the other gases, whose
+plumes mostly leave tall stacks, so they take the boundary layer's own wind.
+"""
+
+import math
+from typing import NamedTuple
+
+from dpipe.results.errors import UNPLACED_STATION_KM, WIND_CORRELATION_KM
+from dpipe.sources.winds.scale import WindScale
+
+CALIBRATED = WindScale.of("10m")
+
+
+class EffectiveWind(NamedTuple):
+    """What a stored wind is multiplied by, and the relative standard error of that factor."""
+
+    factor: float
+    error: float
+
+    @classmethod
+    def of(cls, gas: str, height: str, stated: float | None = None) -> "EffectiveWind":
+        """A `stated` factor is taken as exact, and a wind of no stated height is not scaled."""
+        scale = WindScale.of(height, stated)
+        if gas != "ch4" or stated is not None or scale == WindScale():
+            return cls(scale.overpass, scale.overpass_error)
+        # A better wind does not make the calibration better: it still rests on the ratio to the wind at 10 m.
+        return cls(scale.overpass / CALIBRATED.overpass, max(scale.overpass_error, CALIBRATED.overpass_error))
+
+
+def station_error(km: float) -> float:
+    """The relative standard error of a wind from a station so far away. NaN stands for a station of unknown place."""
+    return 1 - math.exp(-(UNPLACED_STATION_KM if math.isnan(km) else km) / WIND_CORRELATION_KM)
