@@ -55,6 +55,13 @@ FEW_LEVELS = (
     "The wind is a mean over few levels, which can miss a jet between them. In real profiles that made it 1 to 10% too "
     "slow, and emissions would be as much too low."
 )
+LOW_LEVELS = (
+    "On some days the boundary layer is deeper than the wind's levels reach. The wind is then the mean up to the "
+    "highest level, which is at least 1,000 m above the ground."
+)
+BARE_MARGIN = "The winds do not cover all of the margin round the region. Cells there give a background, but no flux."
+WIND_GAPS = "Rows that hold no wind are left out of {}."
+PRESSURE_LEVEL = "A wind table's winds are those at {} hPa."
 NEAR_GROUND = (
     "The winds are a weather station's, taken near the ground, where they are slower than those that carry a plume. "
 )
@@ -64,9 +71,16 @@ AVERAGED = "The wind tables give several winds for one place and time. They are 
 PROVENANCE = (
     SIMULATED, NOMINAL_FOOTPRINT, STANDARD_ATMOSPHERE, NO_WATER, IMPOSSIBLE_VALUES, USUAL_OVERPASS, MILLISECONDS,
     MIDDLE_OF_ORBIT, PRODUCTS_UNITS, ZEROS, KNOWN_UNITS, COARSE, AT_OVERPASS, NO_UNITS, UNBOUNDED_MEANS, FEW_HOURS,
-    FEW_LEVELS, NEAR_GROUND, ALOFT, AVERAGED,
+    FEW_LEVELS, LOW_LEVELS, BARE_MARGIN, WIND_GAPS, PRESSURE_LEVEL, NEAR_GROUND, ALOFT, AVERAGED,
 )  # fmt: skip
 _OPENINGS = tuple(line.partition("{}")[0] for line in PROVENANCE)
+# Cubes that were made before version 2.0 may hold these. A low wind is now scaled up, and u and v are in m/s.
+_OUTDATED = ("The winds are the orbit files' 10 m winds, which run low", "A wind table gives no units for 'u'.")
+
+
+def still_true(caveats: Iterable[str]) -> list[str]:
+    """A cube's stored caveats, less those that no longer apply to its results."""
+    return [line for line in caveats if not line.startswith(_OUTDATED)]
 
 
 def provenance(caveats: Iterable[str]) -> list[str]:

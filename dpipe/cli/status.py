@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from dpipe.caveats import doubts
 from dpipe.cli.flags import RunFlags, storage_options
 from dpipe.cli.terminal import show
 from dpipe.cube.day_pages import DayPages
@@ -63,7 +64,7 @@ def status(cube: Location) -> dict[str, Any]:
         "skipped": dict(ledger.skipped),
         "sources": {role: [saved.source for saved in getattr(ledger.sources, role)] for role in ("orbits", "winds")},
         "writer": current_writer(cube / LOCKS),
-        "caveats": store.attributes["caveats"].splitlines(),
+        "caveats": store.caveats,
     }
 
 
@@ -89,7 +90,7 @@ def _lines(facts: dict[str, Any]) -> Iterator[str]:
         "Waiting": [f"{date}: {why}" for date, why in facts["waiting"].items()] or ["none"],
         "Skipped": [f"{name}: {why}" for name, why in facts["skipped"].items()],
         "Sources": [source for sources in facts["sources"].values() for source in sources],
-        "Caveats": facts["caveats"],
+        "Warnings": doubts(facts["caveats"]),
         "Writer": [facts["writer"]] if facts["writer"] else [],
         "Verified": [] if faults is None else verified,
     }

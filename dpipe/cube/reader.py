@@ -72,7 +72,7 @@ def _opened(location: Location) -> xr.Dataset:
         source = StoredVariable(snapshot, name, f"{name}-{token}", (len(digests), *grid.shape))
         array = da.from_array(source, chunks, name=source.array_name, meta=np.empty((0, 0, 0), np.float32))
         variables[name] = (("time", "lat", "lon"), array, store.metadata[name]["attributes"])
-    attributes = dict(store.attributes)
+    attributes = store.attributes | {"caveats": "\n".join(store.caveats)}
     if processors := _processors(whole):
         attributes["processors"] = processors
     if (distances := station_distances(whole.values())) is not None:

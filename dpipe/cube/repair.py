@@ -92,7 +92,7 @@ def mended(store: CubeStore) -> Ledger:
 def rebuilt(store: CubeStore, ledger: Ledger, contents: CubeContents, days: Iterable[int]) -> Mapping[int, DayEntry]:
     """Entries for those of the days that hold data, or that did. The orbits' pages say what they were made from."""
     entries = {}
-    caveats = dict.fromkeys(set(store.attributes["caveats"].splitlines()) - set(store.settings.caveats), 0.0)
+    caveats = dict.fromkeys(set(store.caveats) - set(store.settings.caveats), 0.0)
     unreadable = {day for _, shard in contents.damaged for day in store.days_of(shard)}
     for day in days:
         orbits = {key: ledger.orbits[key] for key in sorted(ledger.orbits_by_day.get(day, ()))}

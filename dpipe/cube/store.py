@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dpipe.caveats import still_true
 from dpipe.cube import schema
 from dpipe.cube.ledger import UNREADABLE
 from dpipe.dates import DateRange, iso, parse_day
@@ -100,6 +101,10 @@ class CubeStore:
     @cached_property
     def settings(self) -> InputSettings:
         return InputSettings.from_json(self.attributes["dpipe_settings"])
+
+    @property
+    def caveats(self) -> list[str]:
+        return still_true(self.attributes["caveats"].splitlines())
 
     @property
     def version(self) -> int:

@@ -1,9 +1,12 @@
 """Which of a run's wind files serve it, and at which height. A cube holds one model's winds, or one kind of table's."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from dpipe.dates import DAY, DateRange
+import numpy as np
+
+from dpipe.dates import DAY, HOUR, DateRange
 from dpipe.errors import InputError, listing, suggestion
 from dpipe.inputs.first_look import SurveyResults, survey_files
 from dpipe.inputs.listing import SourceList, distinct
@@ -14,12 +17,24 @@ from dpipe.sources.orbits.granules import from_name
 from dpipe.sources.registry import GRIDDED_WINDS, STATION_TABLES
 from dpipe.sources.winds.gridded.dataset import FACTS
 from dpipe.sources.winds.gridded.models import ERA5, OTHER
-from dpipe.sources.winds.heights import DRY_PRESSURE, LEVEL_AIDS, STATION, needs, served_by
+from dpipe.sources.winds.heights import (
+    DRY_PRESSURE,
+    LAYER,
+    LAYER_TOP,
+    LEVEL_AIDS,
+    PBL,
+    STATION,
+    USUAL_DEPTH,
+    needs,
+    served_by,
+)
 from dpipe.sources.winds.index import WindCoverage, WindIndex
 from dpipe.sources.winds.recipe import WindRecipe
 from dpipe.storage import Unreachable
 
 ANY_GRID = ""  # the model of a cube that has none on record
+MOST_DAYS = 0.9  # the share of the best served height's days that a better height must serve to be chosen
+OVERPASS = 13.5 * HOUR  # local solar time
 
 
 @dataclass(frozen=True)
@@ -37,7 +52,7 @@ def survey_winds(
     sources: SourceList, days: DateRange, known: Mapping[str, SavedSurvey[WindCoverage]], orbit_files: Collection[File],
     *, height: str | None, model: str | None, with_pressure: bool, must_serve: bool,
 ) -> SurveyedWinds:  # fmt: skip
-    """List and survey the files. A `height` or a `model` that is None is the first that they can serve."""
+    """List and survey the files. A `height` or a `model` that is None is the best that they can serve."""
     archives = [source.archive for source in sources.given if source.archive]
     heights = [height] if height else list(archives[0].heights) if archives else []
     wanted = {name for each in heights for name in WindRecipe(each, (), with_pressure, low_winds=True).useful}
@@ -51,21 +66,22 @@ def survey_winds(
     surveyed = survey_files(
         "Surveying winds", [file for file in files if file not in tables], GRIDDED_WINDS.survey, known
     )
-    choice = _choose(_index_of(surveyed), heights, model)
+    choice = _choose(_index_of(surveyed), heights, model, days)
     if model == STATION or (model is None and choice is None):
         surveyed |= survey_files("Surveying winds", tables, STATION_TABLES.survey, known)
-        choice = _choose(_index_of(surveyed), heights, model)
+        choice = _choose(_index_of(surveyed), heights, model, days)
     chosen = choice[1] if choice else model
     index, others = (
         _of_model(_index_of(surveyed), chosen, with_pressure) if chosen is not None else (_index_of(surveyed), {})
     )
     others |= {file: STATION for file in tables if file.is_named and file not in {*surveyed.surveys, *surveyed.faults}}
     causes = {file: f"it is {_kind(other)}, and the cube's winds are {_kind(chosen)}" for file, other in others.items()}
+    height = choice[0] if choice else heights[-1] if heights else None
+    causes |= _of_other_heights(index, choice[0]) if choice else {}
     log = surveyed.log() | InputLog(skipped={str(file.location): cause for file, cause in causes.items()})
     if (surveyed.faults or causes) and not index.entries:
         raise unreadable("wind", log.skipped)
 
-    height = choice[0] if choice else heights[-1] if heights else None
     required = WindRecipe(height, with_pressure=with_pressure).required if height else ()
     last = index.span(required)[1] if height else 0
     notes = [source.ending(days, int(last // DAY) if last > 0 else None) for source in listings]
@@ -81,14 +97,49 @@ def _index_of(surveyed: SurveyResults[WindCoverage]) -> WindIndex:
     return WindIndex.of((file, survey.parts) for file, survey in surveyed.surveys.items())
 
 
-def _choose(index: WindIndex, heights: Sequence[str], model: str | None) -> tuple[str, str] | None:
+def _choose(index: WindIndex, heights: Sequence[str], model: str | None, days: DateRange) -> tuple[str, str] | None:
     """The height and the model: the first that can serve, with ERA5 before the others and tables last."""
     found = sorted({coverage.model for _, coverage in index.entries}, key=lambda m: (m == STATION, m != ERA5, m))
     for candidate in found if model is None else [model]:
-        variables = _of_model(index, candidate, with_pressure=False)[0].variables
-        for height in (height for height in heights or served_by(variables) if set(needs(height)) <= variables):
-            return height, candidate
+        own = _of_model(index, candidate, with_pressure=False)[0]
+        if served := [height for height in heights or served_by(own.variables) if set(needs(height)) <= own.variables]:
+            return served[0] if heights else _best(own, served, days), candidate
     return None
+
+
+def _best(index: WindIndex, heights: Sequence[str], days: DateRange) -> str:
+    """The first of the heights that serves in practice: its levels go high enough, and it has most of the days."""
+    # A height that every table holds leaves none of them out.
+    heights = [height for height in heights if not _of_other_heights(index, height)] or heights
+    depth = max((np.inf if c.depth is None else c.depth for _, c in index.entries if "u" in c.variables), default=0)
+    too_deep = [height for height, top in ((LAYER, LAYER_TOP), (PBL, USUAL_DEPTH)) if depth < top]
+    heights = [height for height in heights if height not in too_deep] + [h for h in too_deep if h in heights]
+    counts = {height: _overpasses_served(index, height, days) for height in heights}
+    return next(height for height in heights if counts[height] >= MOST_DAYS * max(counts.values()))
+
+
+def _overpasses_served(index: WindIndex, height: str, days: DateRange) -> int:
+    """How many overpasses have a wind at a height. Where the files do not tell the longitude, each hour's is tried."""
+    held = index.times(needs(height), (days.first - 1) * DAY, (days.last + 2) * DAY)
+    if not len(held):
+        return 0
+    longitudes = {coverage.lon for _, coverage in index.entries if coverage.lon is not None} or range(-180, 180, 15)
+    dates = np.arange(max(days.first, held[0] // DAY - 1), min(days.last, held[-1] // DAY + 1) + 1)
+    overpasses = np.concatenate([dates * DAY + OVERPASS - lon / 360 * DAY for lon in longitudes])
+    return int(np.isfinite(WindRecipe(height).steps(overpasses, held)).any(axis=1).sum())
+
+
+def _of_other_heights(index: WindIndex, height: str) -> dict[File, str]:
+    """The tables that hold no wind at a height, each with the reason to give for leaving it out."""
+    held = defaultdict[File, set[str]](set)
+    for file, coverage in index.entries:
+        held[file].update(coverage.variables if coverage.model == STATION else needs(height))
+    return {
+        file: f"it serves --wind-height {listing(served_by(names))}, and the cube's is {height}"
+        + "; if its height is the same, state that with --wind-facts height=…" * (served_by(names) == [STATION])
+        for file, names in held.items()
+        if not names.issuperset(needs(height))
+    }
 
 
 def _of_model(index: WindIndex, model: str, with_pressure: bool) -> tuple[WindIndex, dict[File, str]]:

@@ -152,12 +152,12 @@ def test_a_grid_far_finer_than_a_pixel_is_refused_by_the_dry_run(tmp_path):
     assert dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", BOX, resolution=0.01, dry_run=True).files == 1
 
 
-def test_inspect_knows_a_cube_and_no_background_on_whole_columns_is_warned_of(tmp_path, command):
+def test_inspect_knows_a_cube_and_no_background_on_whole_columns_is_refused(tmp_path, command):
     dpipe.ingest(tmp_path / "cube", daily_orbits(tmp_path, pd.date_range("2021-06-01", periods=3)), "product", BOX)
-    assert "A cube that dpipe made, of 3 time × 10 lat × 10 lon" in command("inspect", tmp_path / "cube").out
+    assert "A cube that dpipe made, of 3 time × 30 lat × 30 lon" in command("inspect", tmp_path / "cube").out
     cube = dpipe.open_cube(tmp_path / "cube")
     for function in (dpipe.budget, dpipe.emissions):
-        with pytest.warns(dpipe.DpipeWarning, match="still hold their background"):
+        with pytest.raises(dpipe.InputError, match="still hold their background"):
             function(cube, background="none")
     for data, method in ((cube.assign(xch4=cube.xch4 - 1850), "e2"), (cube, "gradient")):
         assert "background" not in " ".join(dpipe.budget(data, method=method, background="none").attrs["warnings"])

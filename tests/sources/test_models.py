@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import dpipe
-from tests.builders import BOX, era5, loaded, s5p, save, squares
+from tests.builders import BOX, era5, loaded, s5p, save, squares, within
 from tests.sources.test_samples import sampled
 from tests.sources.test_winds import assert_winds, ingested
 
@@ -74,14 +74,14 @@ def test_the_bowen_orbit_takes_wrfs_wind_which_agrees_with_its_own(samples, tmp_
     report = dpipe.ingest(tmp_path / "files", orbit, paths, BOWEN, resolution=0.1)
     assert report.days == ["2022-07-22"] and "disagrees" not in " ".join(report.notes)
     dpipe.ingest(tmp_path / "own", orbit, "product", BOWEN, resolution=0.1)
-    cube, own = (loaded(tmp_path / name) for name in ("files", "own"))
+    cube, own = (within(tmp_path / name, BOWEN) for name in ("files", "own"))
     assert cube.u.count() == cube.xch4.count() > 15
     ratio = complex(cube.u.mean(), cube.v.mean()) / complex(own.u.mean(), own.v.mean())
     assert 0.9 < abs(ratio) < 2 and abs(np.degrees(np.angle(ratio))) < 45
 
     dataset = xr.concat([xr.load_dataset(path) for path in paths], "Time", data_vars="minimal")
     dpipe.ingest(tmp_path / "memory", orbit, dataset, BOWEN, resolution=0.1)
-    np.testing.assert_allclose(loaded(tmp_path / "memory").u, cube.u, atol=1e-5)
+    np.testing.assert_allclose(within(tmp_path / "memory", BOWEN).u, cube.u, atol=1e-5)
     for spoilt, cause in ((-1, "reversed"), (3.6, "km/h")):
         wrong = dataset.assign({c: dataset[c].copy(data=spoilt * dataset[c].values) for c in ("U", "V", "U10", "V10")})
         notes = dpipe.ingest(tmp_path / cause[:2], orbit, wrong, BOWEN, resolution=0.1).notes
@@ -144,7 +144,7 @@ def test_a_height_and_units_can_be_stated_and_a_datasets_days_are_not_made_twice
     for days in (["2021-06-01"], []):
         report = dpipe.ingest(tmp_path / "cube", orbit, bare, BOX, wind_height="100m", wind_facts={"units": "km/h"})
         assert report.days == days and "no units" not in " ".join(report.notes)
-    assert_winds(loaded(tmp_path / "cube").isel(time=0), 11)
+    assert_winds(within(tmp_path / "cube", BOX).isel(time=0), 11)
     with pytest.raises(dpipe.InputError, match="no longer knows where its winds are"):
         dpipe.refresh(tmp_path / "cube")
     with pytest.raises(dpipe.InputError, match="does not apply to winds on a grid"):
@@ -231,15 +231,17 @@ def test_hrrr_in_grib_is_turned_from_its_grid(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("standard", "placed", "options", "noted"),
+    ("standard", "placed", "options", "is_unsaid"),
     [
         (("x_wind", "y_wind"), "projection", {}, False),
         (("eastward_wind", "northward_wind"), "nodes", {}, False),
-        (("", ""), "nodes", {}, True),
-        (("eastward", "northward"), "nodes", {"wind_facts": {"components": "earth"}}, False),
+        (("", ""), "nodes", {"wind_facts": {"components": "grid"}}, True),
+        (("eastward", "northward"), "nodes", {"wind_facts": {"components": "earth"}}, True),
     ],
 )
-def test_a_projected_grids_winds_are_turned_unless_they_are_east_and_north(tmp_path, standard, placed, options, noted):
+def test_a_projected_grids_winds_are_turned_unless_they_are_east_and_north(
+    tmp_path, standard, placed, options, is_unsaid
+):
     x, y, lon, lat = lambert_nodes()
     winds = (5 + 0 * lon, 0 * lon) if "east" in standard[0] else on_lambert(lon, lat)
     data = xr.Dataset(
@@ -255,9 +257,11 @@ def test_a_projected_grids_winds_are_turned_unless_they_are_east_and_north(tmp_p
         for name, metres in (("x", x), ("y", y)):
             data[name] = (name, metres / 1000, {"units": "km", "standard_name": f"projection_{name}_coordinate"})
         data["crs"] = ((), 0, pyproj.CRS(LAMBERT).to_cf())
+    if is_unsaid:
+        with pytest.raises(dpipe.InputError, match=r"turned grid.*components"):
+            ingested(tmp_path, data)
     cube = ingested(tmp_path, save(data, tmp_path / "w.nc"), **options)
     np.testing.assert_allclose(cube.u + 1j * cube.v, 5, atol=0.01)
-    assert ("turned grid" in cube.caveats) == noted
 
 
 def test_a_cube_keeps_to_one_model_and_another_may_give_its_pressure(tmp_path):

@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import dpipe
+from dpipe.caveats import doubts
 from tests.builders import BOX, INPUT, daily_orbits, era5, loaded, s5p, save, within
 
 UTC = pd.date_range("2021-05-31", periods=72, freq="h")
 OPEN_METEO = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n41.0,11.0,500.0,-18000,America/Lima,GMT-5\n\n"
-UNITS, ZONE = "assumed to be m/s", "assumed to be UTC"
+UNITS, ZONE = "gives no units", "gives no time zone"
 
 
 def table(header, *rows, above="", ahead=0):
@@ -46,7 +47,7 @@ def ingest(tmp_path):
 CANADA = '"Longitude (x)","Latitude (y)","Date/Time ({0})","Year","Month","Day","Time ({0})","Wind Dir (10s deg)","Wind Spd (km/h)"'
 CANADA_ROW = '"11","41","{t:%Y-%m-%d %H:%M}","{t:%Y}","{t:%m}","{t:%d}","{t:%H:%M}","27","{kmh}"'
 LEVELS = table(
-    "time,latitude,longitude,level,u,v", "{t},41,11,900,{ms},0", "{t},41,11,850,5.5,0", "{t},41,11,250,31.5,0"
+    "time_utc,latitude,longitude,level,u,v", "{t},41,11,900,{ms},0", "{t},41,11,850,5.5,0", "{t},41,11,250,31.5,0"
 )
 POWER = """-BEGIN HEADER-
 Dates (month/day/year): 05/31/2021 through 06/02/2021 in {}
@@ -58,7 +59,7 @@ WD50M     MERRA-2 Wind Direction at 50 Meters (Degrees)
 """
 POWER_COLUMNS = ("YEAR,MO,DY,HR,WS50M,WD50M", "{t:%Y,%m,%d,%H},{ms},270")
 TOWER = table("time_utc,height,ws (m/s),wd", "{t},10,1,180", "{t},80,{ms},270")
-# Each with its height, whether its place is known, and what is assumed.
+# Each with its height, whether its place is known, and what it leaves open.
 READ = {
     "Meteostat": (
         table("time,temp,dwpt,rhum,prcp,snow,wdir,wspd,wpgt,pres,tsun,coco", "{t},20,9,50,0,,270,{kmh},,1013,,2"),
@@ -67,21 +68,21 @@ READ = {
     "Canada": (table(CANADA.format("UTC"), CANADA_ROW), "station", True, []),
     "Open-Meteo": (
         table("time,wind_speed_10m (km/h),wind_direction_10m (°)", "{t:%FT%R},{kmh},270", above=OPEN_METEO, ahead=-5),
-        "station", True, [],
+        "10m", True, [],
     ),
     "Open-Meteo aloft": (
         table("time,wind_speed_100m (mp/h),wind_direction_100m (°)", "{t:%FT%R},{mph},270", above=OPEN_METEO, ahead=-5),
         "100m", True, [],
     ),
     "Open-Meteo's Unix times": (
-        table("time,windspeed_10m (kn),winddirection_10m (°)", "{s:.0f},{kt},270", above=OPEN_METEO), "station", True, [],
+        table("time,windspeed_10m (kn),winddirection_10m (°)", "{s:.0f},{kt},270", above=OPEN_METEO), "10m", True, [],
     ),
     "Open-Meteo's places": (
         table(
             "location_id,time,wind_speed_10m (m/s),wind_direction_10m (°)", "0,{t:%FT%R},{ms},270", "1,{utc:%FT%R},{ms},270",
             above="location_id,latitude,longitude,utc_offset_seconds\n0,41,11,7200\n1,40.5,10.5,0\n\n", ahead=2,
         ),
-        "station", True, [],
+        "10m", True, [],
     ),
     "NASA POWER": (table(*POWER_COLUMNS, above=POWER.format("UTC")), "50m", True, []),
     "NDBC": (
@@ -113,24 +114,37 @@ READ = {
     "columns of units and zones": (
         table("time,tz,speed,units,dir", "{t},-03:30,{kmh},km/h,270", ahead=-3.5), "station", False, [],
     ),
-    "local beside UTC": (table("time_local,time_utc,u,v", "{t},{utc},{ms},0", ahead=7), "station", False, [UNITS]),
+    "local beside UTC": (table("time_local,time_utc,u,v", "{t},{utc},{ms},0", ahead=7), "station", False, []),
     "an offset in both cell and heading": (
         table("time (UTC+2),u (m/s),v (m/s)", "{t:%FT%R}+02:00,{ms},0", ahead=2), "station", False, [],
     ),
     "components that a speed confirms": (
         table("time_utc,u,v,speed (km/h),direction", "{t},{ms},0,{kmh},270"), "station", False, [],
     ),
-    "nothing said": (table("time,lat,lon,u,v", "{t},41,11,{ms},0"), "station", True, [UNITS, ZONE]),
+    "nothing said": (table("time,lat,lon,u,v", "{t},41,11,{ms},0"), "station", True, [ZONE]),
+    "a bare speed": (table("time,ws,wd", "{t},{ms},270"), "station", False, [UNITS, ZONE]),
+    "a buoy": (table("time_utc,u_4m,v_4m", "{t},{ms},0"), "4m", False, []),
+    "two heights": (table("time_utc,u10,v10,u100,v100", "{t},1,1,{ms},0"), "100m", False, []),
+    "a column of one height": (table("time_utc,height,u,v", "{t},100,{ms},0"), "100m", False, []),
+    "a level": (table("time_utc,level,u,v", "{t},850,{ms},0"), "given", False, []),
+    "a pressure": (table("time_utc,pressure (Pa),u,v", "{t},85000,{ms},0"), "given", False, []),
+    "a level in a title": (table("time_utc,u,v", "{t},{ms},0", above="Winds at 850 hPa\n"), "given", False, []),
+    "a station's pressure": (table("time_utc,pressure,u,v", "{t},8{t:%H},{ms},0"), "station", False, []),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize("name", READ)
-def test_what_a_table_says_is_obeyed_and_what_it_does_not_is_a_caveat(ingest, name):
-    text, height, is_placed, assumed = READ[name]
-    cube = ingest(text)
+def test_what_a_table_says_is_obeyed_and_what_it_does_not_must_be_stated(ingest, name):
+    text, height, is_placed, unsaid = READ[name]
+    if unsaid:
+        with pytest.raises(dpipe.InputError, match="wind_facts") as refusal:
+            ingest(text)
+        assert [cause for cause in (UNITS, ZONE) if cause in str(refusal.value)] == unsaid
+    cube = ingest(text, wind_facts=dict({UNITS: ("units", "m/s"), ZONE: ("zone", "UTC")}[each] for each in unsaid))
     assert f'"wind_height": "{height}"' in cube.dpipe_settings
     assert ("farthest cell" in cube.caveats) == ("station_distances" in cube.attrs) == is_placed
-    assert [caveat for caveat in (UNITS, ZONE) if caveat in cube.caveats] == assumed
+    assert not doubts(cube.caveats.splitlines())
+    assert ("near the ground" in cube.caveats) == (height in ("station", "10m", "4m"))
 
 
 SEVERAL = table("time_utc,temp,sensor,u (m/s),v (m/s)", "{t},{s},a,{ms},0", "{t},1{s},b,9,9")
@@ -141,28 +155,32 @@ REFUSED = {
     "a footnote": (table("time,u,v", "{t},{ms},0", ahead=2) + "# All times are local\n", "local", {"zone": "Europe/Rome"}),
     "two zones": (table("time,u,v", "{t},{ms},0", above="Times in UTC\nZone: Asia/Tokyo\n"), "zones", {"zone": "UTC"}),
     "levels": (LEVELS, "its level tells apart", {"level": 900}),
-    "one level aloft": (table("time,level,u,v", "{t},500,{ms},0"), "no pressure in the boundary", {"height": 500}),
+    "one level aloft": (table("time_utc,level,u,v", "{t},500,{ms},0"), "no pressure in the boundary", {"height": 500}),
     "heights": (TOWER, "its height tells apart", {"height": 80}),
+    "masts of two heights": (
+        table("time_utc,lat,lon,height,u,v", "{t},41,11,100,{ms},0", "{t},40,11,60,9,9"), "several heights", {"height": 100},
+    ),
+    "a height that may be the ground's": (table("time_utc,height,u,v", "{t},1650,{ms},0"), "or the ground's", {"height": 10}),
     "any other label": (SEVERAL, "its sensor tells apart", {"sensor": "A"}),
-    "stations": (table("time,station,u,v", "{t},a,{ms},0", "{t},b,9,9"), "several stations", {"station": "a"}),
+    "stations": (table("time_utc,station,u,v", "{t},a,{ms},0", "{t},b,9,9"), "several stations", {"station": "a"}),
     "a speed that contradicts": (
-        table("time,u,v,speed (km/h),dir", "{t},{kmh},0,{kmh},270"), "contradicts", {"speed": "speed", "direction": "dir"},
+        table("time_utc,u,v,speed (km/h),dir", "{t},{kmh},0,{kmh},270"), "contradicts", {"speed": "speed", "direction": "dir"},
     ),
-    "a direction that contradicts": (table("time,u,v,dir", "{t},{ms},0,90"), "contradicts", {"u": "u", "v": "v"}),
+    "a direction that contradicts": (table("time_utc,u,v,dir", "{t},{ms},0,90"), "contradicts", {"u": "u", "v": "v"}),
     "times that differ": (
-        table("datetime,timestamp,u,v", "{t},{utc},{ms},0", ahead=6), "different times", {"time": "timestamp"},
+        table("datetime,timestamp,u,v", "{t},{utc},{ms},0", ahead=6), "different times", {"time": "timestamp", "zone": "UTC"},
     ),
-    "units that differ": (table("time,ws (m/s),unit,wd", "{t},{kt},knots,270"), "by its rows", {"units": "knots"}),
+    "units that differ": (table("time_utc,ws (m/s),unit,wd", "{t},{kt},knots,270"), "by its rows", {"units": "knots"}),
     "angles from east": (
-        table("time,ws,wd (deg from east)", "{t},{ms},270"), "clockwise from true", {"direction_units": "degrees"},
+        table("time_utc,ws (m/s),wd (deg from east)", "{t},{ms},270"), "clockwise from true", {"direction_units": "degrees"},
     ),
     "minutes of arc": (
-        table("time,u,v", "{t},{ms},0", above="Latitude: 41°30' N Longitude: 11°10' E\n"), "decimal degrees",
+        table("time_utc,u,v", "{t},{ms},0", above="Latitude: 41°30' N Longitude: 11°10' E\n"), "decimal degrees",
         {"lat": 41.5, "lon": 11.17},
     ),
     "other names": (
         table("Zeit,F,D", "{t},{ms},27"), "header",
-        {"time": "Zeit", "speed": "F", "direction": "D", "direction_units": "10s"},
+        {"time": "Zeit", "speed": "F", "direction": "D", "direction_units": "10s", "units": "m/s", "zone": "UTC"},
     ),
 }  # fmt: skip
 
@@ -175,28 +193,77 @@ def test_what_cannot_be_obeyed_is_refused_until_the_user_states_it(ingest, name)
     ingest(text, wind_facts=facts)
 
 
-def test_directions_that_never_pass_36_are_not_taken_for_degrees_in_silence(tmp_path):
-    for directions in (np.arange(72) % 36, 27):
-        pd.DataFrame({"time": UTC, "ws": 5, "wd": directions}).to_csv(tmp_path / "w.csv")
-        try:
-            told = dpipe.ingest(tmp_path / "cube", s5p(tmp_path), tmp_path / "w.csv", BOX).notes
-        except dpipe.InputError as error:
-            told = error
-        assert "never over 3" in str(told)
+@pytest.mark.parametrize("directions", [np.arange(72) % 36, 27])
+def test_directions_that_never_pass_36_are_refused_with_nothing_written(tmp_path, directions):
+    pd.DataFrame({"time_utc": UTC, "ws (m/s)": 5, "wd": directions}).to_csv(tmp_path / "w.csv")
+    with pytest.raises(dpipe.InputError, match=r"never over (35|27).*direction_units"):
+        dpipe.ingest(tmp_path / "cube", s5p(tmp_path), tmp_path / "w.csv", BOX)
+    assert not (tmp_path / "cube").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "facts", "height"),
+    [
+        (table("time_utc,u,v", "{t},{ms},0"), {"height": 100}, "100m"),
+        (table("time_utc,u,v", "{t},{ms},0"), {"height": 3}, "3m"),
+        (table("time_utc,pres,u,v", "{t},846,{ms},0", "{t},500,20,0"), {"pres": 846}, "given"),
+        (table("time_utc,u850,v850", "{t},{ms},0"), {"u": "u850", "v": "v850"}, "given"),
+        (
+            table("time_utc,wind_speed_850hPa (km/h),d", "{t},{kmh},270"),
+            {"speed": "wind_speed_850hPa", "direction": "d"},
+            "given",
+        ),
+    ],
+    ids=["a mast", "a buoy", "a radiosonde", "components aloft", "a speed aloft"],
+)
+def test_a_wind_of_another_height_is_never_taken_for_a_stations(ingest, text, facts, height):
+    assert json.loads(ingest(text, wind_facts=facts).dpipe_settings)["wind_height"] == height
+
+
+@pytest.mark.parametrize(("stated", "height", "speed"), [(10, "station", 4), (100, "100m", 5)])
+def test_a_table_that_states_no_height_is_used_or_named_beside_one_that_does(tmp_path, stated, height, speed):
+    (tmp_path / "a.csv").write_text(table(f"time_utc,u{stated},v{stated}", "{t},5,0"))
+    (tmp_path / "b.csv").write_text(table("time_utc,u,v", "{t},3,0"))
+    report = dpipe.ingest(tmp_path / "cube", s5p(tmp_path), sorted(tmp_path.glob("*.csv")), BOX)
+    cube = within(tmp_path / "cube", BOX)
+    assert json.loads(cube.dpipe_settings)["wind_height"] == height
+    np.testing.assert_allclose(cube.u, speed)
+    assert list(report.skipped) == [str(tmp_path / "b.csv")] * (stated == 100)
+
+
+def test_the_real_airports_table_and_rows_with_no_wind_give_no_warning(records, tmp_path, command):
+    (tmp_path / "w.csv").write_text(table("time_utc,ws (m/s),wd", "{t},3,290") + "2021-06-03 00:00:00,2,VRB\n")
+    colorado = records / "colorado"
+    for orbits, winds, region in (
+        (s5p(tmp_path), tmp_path / "w.csv", BOX),
+        (colorado / "soundings.csv.gz", colorado / "denver_airport_wind.csv", "-105.2,39.8,-104,40.8"),
+    ):
+        ran = command("ingest", tmp_path / winds.stem, "--orbits", orbits, "--winds", winds, f"--region={region}")
+        assert ran.status == 0 and "warning" not in ran.err.casefold(), ran.err
+
+
+def test_caveats_that_no_longer_apply_do_not_surface_from_an_old_cube(tmp_path, command):
+    dpipe.ingest(cube := tmp_path / "cube", s5p(tmp_path), "product", BOX)
+    root = json.loads((cube / "zarr.json").read_text())
+    root["attributes"]["caveats"] = (
+        "The winds are the orbit files' 10 m winds, which run low, and so do emissions from them.\nA real doubt."
+    )
+    (cube / "zarr.json").write_text(json.dumps(root))
+    assert dpipe.open_cube(cube).caveats == "A real doubt."
+    assert json.loads(command("status", cube, "--json").out)["caveats"] == ["A real doubt."]
 
 
 def test_a_height_picks_a_tables_columns_or_rows(ingest):
     ingest(TOWER, wind_height="80m")
-    both = table("time,ws_10m,wd_10m,ws_100m,wd_100m", "{t},2,200,{ms},270")
+    both = table("time_utc,ws_10m (m/s),wd_10m,ws_100m (m/s),wd_100m", "{t},2,200,{ms},270")
     assert "near the ground" not in ingest(both, wind_height="100m").caveats
 
 
 def test_facts_are_shown_remembered_and_corrected(tmp_path, command):
     (tmp_path / "w.csv").write_text(table("time,wspd,wdir", "{t},{kmh},270", ahead=-7))
-    told = command("inspect", tmp_path / "w.csv").out
-    assert "Speed: wspd, in m/s (assumed)" in told and "zone UTC (assumed)" in told
+    assert "--wind-facts units=m/s zone=UTC" in "".join(command("inspect", tmp_path / "w.csv")[1:])
     told = command("inspect", tmp_path / "w.csv", "--wind-facts", "units=km/h", "zone=-7").out
-    assert "in km/h (as stated)" in told and "UTC-07:00 (as stated)" in told and "assumed to be" not in told
+    assert "in km/h (as stated)" in told and "UTC-07:00 (as stated)" in told
 
     s5p(tmp_path / "orbits", without=["eastward_wind"])
     words = (
@@ -209,14 +276,15 @@ def test_facts_are_shown_remembered_and_corrected(tmp_path, command):
         "--region",
         BOX,
     )
-    assert ZONE in command(*words).err
+    assert ZONE in command(*words).err and not (tmp_path / "cube").exists()
+    assert command(*words, "--wind-facts", "units=m/s", "zone=UTC").status == 0
     (tmp_path / "c.toml").write_text('wind-facts = { units = "km/h", zone = "UTC-7" }')
     assert command(*words, "--config", tmp_path / "c.toml").status == 0
     s5p(tmp_path / "orbits", "2021-06-02T12:30", without=["eastward_wind"])
     assert dpipe.refresh(tmp_path / "cube").days == ["2021-06-02"]
     cube = within(tmp_path / "cube", BOX)
     np.testing.assert_allclose(cube.u, 5)
-    assert "assumed" not in cube.caveats
+    assert not doubts(cube.caveats.splitlines())
 
 
 def test_a_cube_knows_how_far_each_observed_square_lies_from_the_nearest_station(tmp_path):

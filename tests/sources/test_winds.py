@@ -1,3 +1,4 @@
+import json
 import zipfile
 
 import eccodes
@@ -8,6 +9,7 @@ import xarray as xr
 from zarr.storage import LocalStore
 
 import dpipe
+from dpipe.caveats import doubts
 from dpipe.sources.files import opening
 from dpipe.sources.winds.recipe import WindRecipe
 from tests.builders import (
@@ -16,7 +18,6 @@ from tests.builders import (
     daily_orbits,
     east,
     era5,
-    estimate_graph,
     loaded,
     noisy_cube,
     north,
@@ -24,6 +25,7 @@ from tests.builders import (
     save,
     snapshot,
     squares,
+    within,
 )
 
 GREENWICH = "-3,40,1,42"
@@ -33,7 +35,7 @@ def ingested(tmp_path, winds, region=BOX, when="2021-06-01T12:30", orbit=None, *
     path = s5p(tmp_path / "orbits", when, corners=squares(float(region.split(",")[0]), nx=16), **(orbit or {}))
     cube = tmp_path / f"cube{len(list(tmp_path.iterdir()))}"
     report = dpipe.ingest(cube, path, winds, region, **options)
-    return loaded(cube).isel(time=0).assign_attrs(notes=" ".join(report.notes), skipped=report.skipped)
+    return within(cube, region).isel(time=0).assign_attrs(notes=" ".join(report.notes), skipped=report.skipped)
 
 
 def assert_winds(cube, hour, atol=1e-5):
@@ -181,6 +183,63 @@ def test_winds_over_part_of_the_region_leave_the_rest_missing(tmp_path):
     assert "only part" in cube.notes
 
 
+def test_winds_that_cover_the_region_but_not_its_margin_raise_no_warning_and_hold_up_no_day(tmp_path):
+    for when, west, nx in (("2021-06-01T12:30", 9, 16), ("2021-06-02T12:30", 12.5, 4)):
+        s5p(tmp_path / "orbits", when, corners=squares(west, nx=nx), without=["eastward_wind"])
+    winds = save(era5(hours=48, lon=(10, 12), lat=(40, 42)), tmp_path / "w.nc")
+    report = dpipe.ingest(cube := tmp_path / "cube", tmp_path / "orbits", winds, BOX)
+    assert report.days == ["2021-06-01", "2021-06-02"] and not report.waiting and not doubts(report.notes)
+    assert loaded(cube).u.count(["lat", "lon"]).values.tolist() == [100, 0]
+    assert dpipe.refresh(cube).days == []
+    save(era5(hours=48, lon=(8, 14)), winds)
+    assert dpipe.refresh(cube).days == report.days and loaded(cube).u.count() == loaded(cube).xch4.count()
+
+
+DEEP, SHALLOW = [950, 900, 850, 700], [1000, 950, 900]
+
+
+@pytest.mark.parametrize(
+    ("levels", "level_hours", "blh_hours", "single", "height"),
+    [
+        (DEEP, 72, 72, ["100"], "pbl"),
+        (DEEP, [11, 35, 59], 72, ["100"], "pbl"),
+        (DEEP, 72, 24, ["100"], "layer"),
+        (DEEP, 72, [0, 24, 48], ["100"], "layer"),
+        (DEEP, 24, 72, ["100"], "100m"),
+        ([950, 900, 800], 72, 72, ["100"], "layer"),
+        (SHALLOW, 72, 72, ["10", "100"], "100m"),
+        (SHALLOW, 72, 72, [], "layer"),
+    ],
+)
+def test_the_default_height_is_the_best_that_serves_the_days(tmp_path, levels, level_hours, blh_hours, single, height):
+    daily_orbits(tmp_path / "orbits", pd.date_range("2021-06-01", periods=3))
+    save(era5(hours=level_hours, levels=levels, u=4, v=-1), tmp_path / "winds/levels.nc")
+    save(era5(hours=blh_hours, blh=1500), tmp_path / "winds/blh.nc")
+    low = {letter + metres: wind for letter, wind in (("u", 4), ("v", -1)) for metres in single}
+    save(era5(hours=72, sp=98_000, **low), tmp_path / "winds/single.nc")
+    assert len(dpipe.ingest(tmp_path / "cube", tmp_path / "orbits", tmp_path / "winds", BOX).days) == 3
+    assert json.loads(dpipe.open_cube(tmp_path / "cube").dpipe_settings)["wind_height"] == height
+
+
+def test_the_real_matimba_files_give_the_boundary_layers_wind(samples, tmp_path):
+    orbit = s5p(tmp_path, "2021-07-25T11:45", corners=squares(26, -25), without=["eastward_wind"])
+    report = dpipe.ingest(tmp_path / "cube", orbit, sorted(samples.glob("matimba/*ERA5*")), "26,-25,28,-23")
+    assert json.loads(dpipe.open_cube(tmp_path / "cube").dpipe_settings)["wind_height"] == "pbl"
+    assert not doubts(report.notes) and loaded(tmp_path / "cube").u.count() == 100
+
+
+def test_a_boundary_layer_deeper_than_the_levels_has_their_mean(tmp_path):
+    def height(hour, lat, lon, level):
+        return 500 + 8 * (950 - level)  # m, over ground at 500
+
+    on_levels = {"u": lambda *at: height(*at) / 400 - 1.25, "v": -1, "z": lambda *at: 9.80665 * height(*at)}
+    save(era5(levels=DEEP, **on_levels), tmp_path / "winds/levels.nc")
+    save(era5(blh=3500), tmp_path / "winds/blh.nc")
+    cube = ingested(tmp_path, tmp_path / "winds")
+    np.testing.assert_allclose(cube.u, 2.5, rtol=1e-3)  # half of the 5 m/s at the highest level, 2,000 m up
+    assert "deeper than the wind's levels" in cube.caveats
+
+
 LEVELS = [1000, 950, 900, 850, 825, 800, 775, 750, 700]
 
 
@@ -280,7 +339,7 @@ def test_the_earlier_speed_is_that_of_the_three_synoptic_hours_and_comes_when_th
     assert loaded(tmp_path / "cube").earlier_speed.count() == 0
     save(era5("2021-06-01", **blowing), tmp_path / "winds/first.nc")
     assert dpipe.refresh(tmp_path / "cube").days == ["2021-06-02"]
-    cube = loaded(tmp_path / "cube")
+    cube = within(tmp_path / "cube", BOX)
     np.testing.assert_allclose(cube.earlier_speed, (19 + 1 + 7) / 3, rtol=1e-5)
     np.testing.assert_allclose(cube.u, 0.6 * 12, rtol=1e-5)
 
@@ -296,12 +355,12 @@ def test_the_boundary_layers_earlier_speed_is_over_its_depth_at_the_overpass(tmp
     for speed in (cube.u, cube.earlier_speed):  # the wind gains 1 m/s in 100 m, and the night's layer would give 1
         np.testing.assert_allclose(speed, 6, rtol=1e-3)
 
+    # An old cube's earlier speed is that of the night's shallow layer, so it must not reach the result.
     made_before = cube.attrs["dpipe_settings"].replace(', "keeps_depth": true', "")
-    told = [
-        any("night's shallow" in line for line in estimate_graph(data, None, "robust").compute().messages())
-        for data in (noisy_cube().assign_attrs(dpipe_settings=text) for text in (cube.dpipe_settings, made_before))
-    ]
-    assert told == [False, True]
+    for settings, is_used in ((cube.dpipe_settings, True), (made_before, False)):
+        data = noisy_cube().assign_attrs(dpipe_settings=settings)
+        slow, fast = (dpipe.emissions(data.assign(earlier_speed=0 * data.u + speed)).emission for speed in (2, 9))
+        assert slow.equals(fast) != is_used
 
 
 def test_an_earlier_hour_that_is_blank_does_not_hold_up_the_day(tmp_path):

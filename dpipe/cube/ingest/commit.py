@@ -19,6 +19,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from dpipe import engine
+from dpipe.caveats import still_true
 from dpipe.cube.counts import ExpectedCounts
 from dpipe.cube.entries import WAITING, WHOLE, WRITING, DayEntry, OrbitEntry, decode_day, encode_day
 from dpipe.cube.ingest.days import DaysSummary, MergedDays
@@ -94,7 +95,7 @@ def caveats(store: CubeStore, ledger: Ledger, coming: Mapping[int, DayEntry] | N
     of_days = worst_caveats(entry.caveats for _, entry in days)
     wrong_wind = disagreement({day: entry.wind_check for day, entry in days}, store.settings.wind_height)
     every = [wrong_wind, *store.settings.caveats, _mixing_caveat(ledger.orbits.values()), *of_days]
-    return list(dict.fromkeys(filter(None, every)))
+    return still_true(dict.fromkeys(filter(None, every)))
 
 
 def _write(

@@ -5,17 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dpipe.caveats import FEW_HOURS
+from dpipe.caveats import BARE_MARGIN, FEW_HOURS
 from dpipe.cube.counts import CellCounts
 from dpipe.cube.distances import by_square
 from dpipe.cube.ingest.gridding import DayCells, GriddedOrbit
 from dpipe.cube.store import CubeStore
 from dpipe.errors import listing
+from dpipe.grid import Grid
 from dpipe.inputs.settings import InputSettings
 from dpipe.kernels.physics import moles_per_area
+from dpipe.regions.region import MARGIN
 from dpipe.sources.winds.agreement import moments
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
+from dpipe.sources.winds.recipe import WindRecipe
 from dpipe.sources.winds.sampling import sample_winds
 
 PART_COVERED = (
@@ -93,23 +96,25 @@ def _add_winds(
     points = Points(grid.lat[row], grid.lon[col], *map(every.get, ("seconds", "altitude", "dry_pressure")))
     sampled = sample_winds(winds, recipe, points)
     summary.skipped.update(sampled.unreadable)
+    in_region = _in_region(grid, points)
     start = 0
     for day, cells in days.items():
         own = slice(start, start + len(cells.index))
         start = own.stop
         u, v, pressure = sampled.values[own].T
         missing = np.isnan(u + v + pressure)
+        lacking = missing & in_region[own]
         if sampled.blank[own].any():
             near = winds.narrowed(recipe.required, points.seconds[own].min() - recipe.reach, points.seconds[own].max())
             files = listing(sorted({file.name for file, _ in (near.entries or winds.entries)}), 3)
             summary.waiting[day] = f"the winds are NaN or unreadable at its overpass, in {files}"
-        elif (missing & (points.seconds[own] > winds_end)).any():
+        elif (lacking & (points.seconds[own] > winds_end)).any():
             summary.waiting[day] = "the winds end before its last overpass"
-        elif missing.all():
+        elif missing.all() and (lacking.any() or not _covers_middle(winds, recipe, grid, cells)):
             summary.waiting[day] = "the winds do not cover the place, hours or heights of its observations"
         else:
             if missing.any():
-                summary.caveats[day][PART_COVERED] = 0.0
+                summary.caveats[day][PART_COVERED if lacking.any() else BARE_MARGIN] = 0.0
             if (sampled.short[own] & ~missing).any():
                 summary.caveats[day][FEW_HOURS] = 0.0
             figures = {text: figure[own][np.isfinite(figure[own])] for text, figure in sampled.caveats.items()}
@@ -119,6 +124,22 @@ def _add_winds(
         cells.fields.update(u=u, v=v, earlier_speed=sampled.earlier_speed[own])
         if recipe.with_pressure:
             cells.fields["dry_pressure"] = pressure
+
+
+def _in_region(grid: Grid, points: Points) -> np.ndarray:
+    """Which points lie in the region for which a cube was made, and not in its margin, where no wind is needed."""
+    west, south, east, north = grid.box
+    if min(east - west, north - south) <= 2 * MARGIN:  # so it was made with no margin
+        return np.ones(len(points.lat), bool)
+    inward = np.min([points.lon - west, east - points.lon, points.lat - south, north - points.lat], axis=0)
+    return inward > MARGIN + grid.dlat  # the outermost cells of the region may have their centres outside it
+
+
+def _covers_middle(winds: WindIndex, recipe: WindRecipe, grid: Grid, cells: DayCells) -> bool:
+    """Whether the middle of the cube has a wind at a day's overpass, though nothing may have been observed there."""
+    first = (cells.get(name)[:1] for name in ("seconds", "altitude", "dry_pressure"))
+    middle = Points(grid.lat.mean(keepdims=True), grid.lon.mean(keepdims=True), *first)
+    return bool(np.isfinite(sample_winds(winds, recipe, middle).values).all())
 
 
 def _merged(cells: DayCells, layout: CubeStore) -> DayCells:

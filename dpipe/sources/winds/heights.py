@@ -11,6 +11,7 @@ LAYER_TOP = 500.0  # m above the ground
 DRY_PRESSURE = ("sp", "tcwv")
 LEVEL_AIDS = ("z", "agl", "t", "sp", "ground")  # these place the levels above the ground, where the files have them
 LOW_HEIGHTS = ("10m", "50m", "80m", "100m")  # a profile takes in these winds, where the files have them
+LOW_MAST = 15  # m: a table's wind up to this height also serves as a station's
 ROUGHNESS = 0.1  # m
 USUAL_DEPTH = 1500.0  # m, of the boundary layer at an overpass
 _NEEDS = {LAYER: ("u", "v"), PBL: ("u", "v", "blh"), STATION: ("station_u", "station_v"), GIVEN: ("given_u", "given_v")}
@@ -34,10 +35,10 @@ def needs(height: str) -> tuple[str, ...]:
 
 
 def served_by(variables: Collection[str]) -> list[str]:
-    """The heights for which these variables suffice, with the default first."""
-    single = {int(name[1:]) for name in variables if re.fullmatch(r"u\d+", name)}
-    nearest = sorted(single, key=lambda height: (height > LAYER_TOP, abs(height - LAYER_TOP)))
-    choices = (STATION, LAYER, *(f"{height}m" for height in nearest), PBL, GIVEN)
+    """The heights for which these variables suffice, best first: the nearer to the boundary layer's mean wind."""
+    single = {f"{name[1:]}m" for name in variables if re.fullmatch(r"u[1-9]\d*", name)}
+    nearest = sorted(single, key=lambda each: (int(each[:-1]) > USUAL_DEPTH, abs(speed_at(each) - speed_at(PBL))))
+    choices = (PBL, LAYER, *nearest, STATION, GIVEN)
     return [height for height in choices if set(needs(height)) <= set(variables)]
 
 

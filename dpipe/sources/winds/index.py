@@ -41,6 +41,8 @@ class WindCoverage:
     model: str = ""  # a survey that lacks it was made by other rules, and is made again
     caveats: tuple[str, ...] = ()  # what had to be assumed of it
     credit: str = ""  # that a store asks for
+    depth: float | None = None  # m of air that its wind's levels span over high ground, where that is known
+    lon: float | None = None  # of its middle, if its grid is a region's
 
     def times(self, start: float, end: float) -> list[int]:
         times = list[int]()

@@ -44,12 +44,8 @@ _QUANTITIES = {
 _WIND = ("m s-1", LIMITS["u"])
 _MEMBERS = ("number", "realization", "member")  # of an ensemble, whose mean is the best estimate
 NO_HEIGHT = (
-    "The wind files do not say at what height their wind is, so the total error makes no allowance for that. "
-    "--wind-facts height=100 states it."
-)
-NO_AXES = (
-    "Some wind files are on a turned grid, and do not say whether their winds follow it. They are taken to, and are "
-    "turned to east and north. --wind-facts components=grid or components=earth states it."
+    "The wind files do not say at what height their wind is, so it is not scaled to the boundary layer's, and "
+    "emissions from a low wind are too low. State the height in m, as in --wind-facts height=100."
 )
 
 
@@ -98,7 +94,7 @@ class WindDataset:
                 self.variables.setdefault(name, stored)
             elif name not in taken and (stored.rank == 0 or name not in _QUANTITIES):
                 self.timeless.append(name)
-        if (levels := self._wind_levels) and levels.kind in (ABOVE_GROUND, ABOVE_SEA) and levels.coordinate:
+        if (levels := self.wind_levels) and levels.kind in (ABOVE_GROUND, ABOVE_SEA) and levels.coordinate:
             self.variables[levels.kind] = Stored(levels.coordinate, 2, levels, levels.low)
         fields = [stored.variable for name, stored in self.variables.items() if name != "ground"]
         steps.fields = fields or [stored.variable for stored in self.variables.values()]
@@ -144,7 +140,7 @@ class WindDataset:
 
     def check(self) -> list[str]:
         """Refuse what looks like winds but cannot serve. Returns what had to be assumed."""
-        if (levels := self._wind_levels) and levels.kind == MODEL and not self.variables.keys() & {"z", "agl"}:
+        if (levels := self.wind_levels) and levels.kind == MODEL and not self.variables.keys() & {"z", "agl"}:
             raise InputError("it holds model levels without their heights; download pressure levels or 100 m winds")
         models.check_not_a_mean(self.file)
         assumed = self.steps.check() if self.variables.keys() != {"ground"} else []
@@ -154,7 +150,11 @@ class WindDataset:
         for name in (name for name in self._winds if self._follows_grid(name) is not False):
             if _partner(name) not in self.variables:
                 raise InputError(f"its {name} follows a turned grid, so its other component must be in the same file")
-            assumed += [NO_AXES] * (self._follows_grid(name) is None)
+            if self._follows_grid(name) is None:
+                raise InputError(
+                    "it is on a turned grid, and does not say whether its winds follow that grid or point east and "
+                    "north; say which with --wind-facts components=grid or components=earth"
+                )
         has_units = "units" in self.facts or all(self.variables[name].variable.units for name in self._winds)
         assumed += [] if has_units or self.model == models.ERA5 else [NO_UNITS]
         return list(dict.fromkeys(assumed))
@@ -210,7 +210,7 @@ class WindDataset:
         return [name for name in self.variables if name not in _QUANTITIES]
 
     @property
-    def _wind_levels(self) -> Levels | None:
+    def wind_levels(self) -> Levels | None:
         return next((self.variables[name].levels for name in "uv" if name in self.variables), None)
 
     @property

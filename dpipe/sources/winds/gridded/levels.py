@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpipe.kernels.physics import height_above, standard_pressure, standard_temperature
 from dpipe.sources.files.variable import Variable
 from dpipe.sources.units import converts, factor
 
 PRESSURE, ABOVE_GROUND, ABOVE_SEA, MODEL = "pressure", "agl", "z", "model"
 HIGHEST_LEVEL = 30_000  # Pa: no boundary layer reaches it
+HIGH_GROUND = np.array(1400.0)  # m above the sea, as in many basins. Over it, 700 hPa is 1,600 m up.
 _LEVELS = ("pressure_level", "level", "isobaricInhPa", "plev", "lev", "model_level", "hybrid", "bottom_top")
 _HEIGHTS = ("height", "heightAboveGround")
 
@@ -30,6 +32,14 @@ class Levels(NamedTuple):
             return slice(0, len(self.values))
         low = np.flatnonzero(self.values >= min(HIGHEST_LEVEL, self.values.max()))
         return slice(low[0], low[-1] + 1)
+
+    @property
+    def depth(self) -> float | None:
+        """The height in m of the highest level over HIGH_GROUND. That of a model's own levels is not known."""
+        if self.kind == PRESSURE:
+            ground, top = standard_pressure(HIGH_GROUND), self.values[self.low].min()
+            return float(height_above(ground, top, standard_temperature((ground + top) / 2)))
+        return None if self.kind == MODEL else float(self.values.max() - HIGH_GROUND * (self.kind == ABOVE_SEA))
 
     @property
     def keys(self) -> np.ndarray:

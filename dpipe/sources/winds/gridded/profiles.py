@@ -3,15 +3,20 @@
 import numpy as np
 
 from dpipe.errors import InputError
-from dpipe.kernels.layers import layer_mean
+from dpipe.kernels.layers import LONGEST_REACH, layer_mean
 from dpipe.kernels.physics import height_above, standard_pressure, standard_temperature
 from dpipe.sources.winds.gridded.fields import WindFields
 from dpipe.sources.winds.heights import LAYER_TOP, LEVEL_AIDS, LOW_HEIGHTS, PBL, metres, needs
 from dpipe.sources.winds.reader import Points
 
+MIXED_DEPTH = 1000.0  # m: the mean wind up to this height is within about a tenth of a deeper boundary layer's
+
 
 def profile_mean(fields: WindFields, height: str, time: int, points: Points) -> list[np.ndarray]:
-    """Average each of the model's own columns, then interpolate: a level can be underground at one corner alone."""
+    """u and v at each point, and whether its layer was cut short because the levels stop below the top.
+
+    Each of the model's own columns is averaged, and then interpolated: a level can be underground at one corner alone.
+    """
     lat, lon, weights = (part.reshape(-1) for part in fields.nodes("u", time, points.lat, points.lon))
     top = fields.at("blh", time, lat, lon) if height == PBL else np.full(len(lat), LAYER_TOP)
     if points.depth is not None:
@@ -21,11 +26,15 @@ def profile_mean(fields: WindFields, height: str, time: int, points: Points) -> 
     heights = np.column_stack([*(np.full(len(lat), metres(each)) for each in low), of_levels])
     upward = np.argsort(heights, axis=1, kind="stable")
     heights = np.take_along_axis(heights, upward, axis=1)
+    # To leave out the deepest boundary layers would lose most of a desert's summer.
+    highest = np.fmax.reduce(heights, axis=1)
+    is_cut = (highest >= MIXED_DEPTH) & (top > highest + LONGEST_REACH)
+    top = np.where(is_cut, highest, top)
     means = []
     for names in zip(*map(needs, low), "uv"):
         winds = np.take_along_axis(np.column_stack([fields.at(name, time, lat, lon) for name in names]), upward, axis=1)
         means.append((layer_mean(heights, winds, np.maximum(top, 1.0)) * weights).reshape(4, -1).sum(axis=0))
-    return means
+    return [*means, is_cut.reshape(4, -1).any(axis=0)]
 
 
 def _heights(

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from dpipe.caveats import FEW_LEVELS
+from dpipe.caveats import FEW_LEVELS, LOW_LEVELS
 from dpipe.errors import InputError, listing, plural
 from dpipe.sources import Survey, extent, span
 from dpipe.sources.files.opening import opened
@@ -19,6 +19,7 @@ from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
 from dpipe.sources.winds.reader import Points, Sampler, Wind, WindReader
 
 COARSE = 15_000  # Pa between two levels below 700 hPa
+REGIONAL = 0.95  # the length of the mean of a grid's longitudes as unit vectors, when it is 60° wide
 
 
 class GriddedWinds(WindReader):
@@ -53,6 +54,8 @@ def _coverage_of(file: File, part: int, dataset: WindDataset) -> WindCoverage:
     caveats = dataset.check()
     names = tuple(dataset.variables)
     stated = " ".join(file.facts[key] for key in ("units", "components") if key in file.facts)
+    levels = dataset.wind_levels
+    middle = np.nanmean(np.exp(1j * np.radians(dataset.mesh.lon)))
     return WindCoverage(
         part,
         names,
@@ -63,6 +66,8 @@ def _coverage_of(file: File, part: int, dataset: WindDataset) -> WindCoverage:
         model=dataset.model,
         caveats=tuple(caveats),
         credit=str(dataset.file.attribute("acknowledgement")) if file.snapshot else "",
+        depth=levels.depth if levels else None,
+        lon=round(float(np.angle(middle, deg=True)), 1) if abs(middle) > REGIONAL else None,
     )
 
 
@@ -74,7 +79,7 @@ def _described(dataset: WindDataset) -> list[str]:
         for name, stored in dataset.variables.items()
     ]
     aloft = ""
-    if (levels := dataset.variables["u"].levels if "u" in dataset.variables else None) is not None:
+    if levels := dataset.wind_levels:
         kind = {PRESSURE: "pressure level", MODEL: "model level"}.get(levels.kind, "height")
         aloft = f" on {plural(len(levels.values), kind)}"
     model = dataset.model[0].upper() + dataset.model[1:] + "T (not yet final)" * bool(dataset.steps.provisional_from)
@@ -93,7 +98,8 @@ def _wind(fields: WindFields, height: str, time: int, points: Points) -> Wind:
     east, north = needs(height)[:2]
     caveats = [NO_HEIGHT] * (height == GIVEN)
     if east == "u":
-        u, v = profile_mean(fields, height, time, points)
+        u, v, is_cut = profile_mean(fields, height, time, points)
+        caveats += [LOW_LEVELS] * bool(is_cut.any())
         pressures = fields.level_keys(time)
         caveats += [FEW_LEVELS] * bool((np.diff(pressures[pressures >= 70_000]) <= -COARSE).any())
     else:

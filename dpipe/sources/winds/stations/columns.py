@@ -19,7 +19,7 @@ from dpipe.sources.tables.table import Column, Table, check_degrees, decimal_mar
 from dpipe.sources.tables.times import TIME_NAMES, TimeColumns, time_columns
 from dpipe.sources.tables.zones import UTC, is_known, zone_of
 from dpipe.sources.units import converts, factor
-from dpipe.sources.winds.heights import GIVEN, STATION
+from dpipe.sources.winds.heights import GIVEN, LOW_MAST, STATION, needs
 from dpipe.sources.winds.stations.titles import read_titles
 
 _COMPONENT = "{c} {c}_wind wind_{c} {c}_component {c}_component_of_wind {c}wnd {c}grd"
@@ -54,7 +54,13 @@ OTHERS = {
 FACTS = (*WINDS, "time", "lat", "lon", "zone", "units", "direction_units", "height")  # any other names a column
 _IMPLIED_UNITS = {"sknt": "knot", "sped": "mph"}  # Iowa Environmental Mesonet's names
 _METEOSTAT = ("wpgt", "coco", "tsun", "dwpt", "wspd_source")  # beside which `wspd` is in km/h
-NEAR_GROUND, HIGHEST_MAST = 15, 500  # m
+_PRESSURES = ("pressure", "pres", "air_pressure")
+_LEVEL_IN_WORDS = re.compile(
+    r"(?:wind|speed|level|^[uv]|^ws)\w*?[\W_]*(?:at )?(?<!\d)(\d{2,3}[05])[ _]?(?:hPa|mb)"
+    r"|(?<![\d.])(\d{2,3}[05])[ _]?(?:hPa|mb)[\W_]+(?:wind|level)|^[uv]_?([2-9]\d[05])$",
+    re.I | re.M,
+)
+HIGHEST_MAST = 500  # m
 LOWEST_PRESSURE = 700  # hPa, of a level that may lie in the boundary layer
 BY_USER, BY_HEADING, BY_TITLE, ASSUMED = "as stated", "by its heading", "by the title", "assumed"
 
@@ -108,9 +114,9 @@ class WindColumns:
             raise InputError(f"its title lists several places, and its rows have no {key} to say which is theirs")
         self.level = table.find(OTHERS["height"])
         self.filters = {self._named(name): value for name, value in facts.items() if name not in (*FACTS, "snapshot")}
-        self.caveats: list[str] = []
-        self.pressure: float | None = None  # hPa, if its winds are those of a pressure level
-        height = self._height_of_rows()
+        height = self._height_of_rows(self._stated_height())
+        has_height = height or any(own for *_, own in found)
+        self.pressure = None if has_height else self._pressure_level([column for _, column, _ in found])
         self.measures = [self._measure(role, column, own, height) for role, column, own in found]
         self.mark = decimal_mark(map(table.sample, [*(m.column for m in self.measures), *self.place_columns]))
         self.times, self.zone = self._times()
@@ -148,12 +154,17 @@ class WindColumns:
                 own += [m for m in self.measures if m.height is None and m.role == "direction"]
             if pair := _pair([m.role for m in own]):
                 first = [next(m for m in own if m.role == role) for role in pair]
-                is_low = metres is None or metres <= NEAR_GROUND
+                is_low = metres is None or metres <= LOW_MAST
                 name = GIVEN if self.pressure else STATION if is_low else f"{metres:.0f}m"
                 served.setdefault(name, first + [m for m in own if m not in first])
         if not served:
             raise InputError("its speeds and directions are of different heights; name two with --wind-facts")
         return served
+
+    def variables(self, height: str) -> tuple[str, ...]:
+        """The names that one of `by_height` serves. A low wind of a stated height serves as a station's too."""
+        metres = self.by_height[height][0].height
+        return needs(height) + (needs(f"{metres:.0f}m") if height == STATION and metres else ())
 
     def explained(self, height: str) -> Iterator[str]:
         """What each column is taken for, and why."""
@@ -191,46 +202,75 @@ class WindColumns:
         }
         return list(found.values())[: 1 if stated and len(found) == 1 else None]
 
-    def _height_of_rows(self) -> float | None:
-        """m above the ground, as the user or a column of heights gives it. Such a column may give a pressure."""
-        stated = (
-            float(numbers(pa.array([self.facts["height"].rstrip("m ")]), ".")[0][0]) if "height" in self.facts else None
-        )
-        if stated is not None and not 0 < stated <= 5000:
+    def _stated_height(self) -> float | None:
+        """m above the ground, as the user gives it."""
+        if "height" not in self.facts:
+            return None
+        stated = float(numbers(pa.array([self.facts["height"].rstrip("m ")]), ".")[0][0])
+        if not 0 < stated <= 5000:
             raise InputError(f"--wind-facts height is in m above the ground, and cannot be {self.facts['height']}")
-        if not (level := self.level):
-            return stated
-        chosen = next((value for column, value in self.filters.items() if column.place == level.place), None)
-        values = numbers(self.table.sample(level) if chosen is None else pa.array([chosen]), self.mark)[0]
-        values = values[np.isfinite(values)]
-        name = key_of(level.name)
-        if not len(values):
-            return stated
-        if not converts(level.units, "m") and (level.units or re.search("lev|isobaric", name)):
-            if stated is None:
-                self.pressure = values.max() * factor(level.units or "hPa", "hPa", f"its {level.heading}")
-                self.pressure /= 100 if self.pressure > 1100 else 1
-                if not LOWEST_PRESSURE <= self.pressure <= 1100:
-                    raise InputError(
-                        f"its {level.heading} of {values.max():g} is no pressure in the boundary layer; if it is a "
-                        "height, state it with --wind-facts height=…"
-                    )
+        return stated
+
+    def _values_of(self, column: Column | None) -> np.ndarray:
+        """The distinct numbers in a whole column, or the one that the user has picked."""
+        if column is None:
+            return np.empty(0)
+        chosen = [pa.array([value]) for each, value in self.filters.items() if each.place == column.place]
+        cells = chosen or (piece[column] for piece in self.table.pieces([column]))
+        values = np.unique(np.concatenate([[], *(np.unique(numbers(each, self.mark)[0]) for each in cells)]))
+        return values[np.isfinite(values)]
+
+    def _pressure_level(self, winds: list[Column]) -> float | None:
+        """hPa, if a column of levels, the wind's own heading or a title puts the winds on a pressure level."""
+        level = self.level if self.level and _holds_pressures(self.level) else self.table.find(_PRESSURES)
+        values = self._values_of(level)
+        # A station's own pressure changes from row to row, and a level's is one round number.
+        is_level = len(values) == 1 and (values[0] % 25 == 0 < values[0] or level in self.filters)
+        if level and len(values) and (level is self.level or is_level):
+            pressure = float(values.max()) * factor(level.units or "hPa", "hPa", f"its {level.heading}")
+            pressure /= 100 if pressure > 1100 else 1
+        elif found := _LEVEL_IN_WORDS.search("\n".join([*(column.heading for column in winds), *self.titles.lines])):
+            pressure = float(found[found.lastindex or 0])
+        else:
+            return None
+        if not LOWEST_PRESSURE <= pressure <= 1100:
+            raise InputError(
+                f"its level of {pressure:g} is no pressure in the boundary layer; if it is a height, state it with "
+                "--wind-facts height=…"
+            )
+        return pressure
+
+    def _height_of_rows(self, stated: float | None) -> float | None:
+        """m above the ground, as the user or a column of heights gives it. The user's height picks among the rows."""
+        if not (level := self.level) or _holds_pressures(level) or not len(values := self._values_of(level)):
             return stated
         scale = factor(level.units or "m", "m", f"its {level.heading}")
-        if name == "height" and values.min() * scale > HIGHEST_MAST:
-            self.caveats.append(
-                f"A wind table's column '{level.heading}' is taken for the ground's height above the sea."
-            )
+        heights = values * scale
+        # A column that is called only "height" may hold the ground's height above the sea.
+        is_vague = key_of(level.name) == "height"
+        is_high = is_vague and heights.min() > HIGHEST_MAST
+        if stated is not None:
+            is_ground = (is_high or (is_vague and stated <= LOW_MAST)) and not np.isclose(heights, stated).any()
+            if not is_ground and all(column.place != level.place for column in self.filters):
+                self.filters[level] = f"{stated / scale:g}"
             return stated
-        if stated is not None and chosen is None:
-            self.filters[level] = f"{stated / scale:g}"
-        return stated or (float(values[0] * scale) if np.ptp(values) == 0 else None)
+        if is_high:
+            raise InputError(
+                f"its {level.heading} of {values.min():g} may be the wind's or the ground's; state the wind's height "
+                "above the ground, as in --wind-facts height=10"
+            )
+        if len(heights) > 1 and heights.max() > LOW_MAST:
+            raise InputError(
+                f"it has winds at several heights, which its {level.heading} tells apart "
+                f"({listing(f'{height:g} m' for height in heights)}); pick one with --wind-facts height=…"
+            )
+        return float(heights[0]) if len(heights) == 1 else None
 
     def _measure(self, role: str, column: Column, own_height: float | None, row_height: float | None) -> Measure:
         is_named = role in self.facts and "height" in self.facts
         height = (None if is_named else own_height) or row_height or self.titles.height(column)
         if role != "direction":
-            return Measure(role, column, self._speed_units(column), height)
+            return Measure(role, column, self._speed_units(role, column), height)
         sense = "towards" if re.search("(^|_)to(_|$)", key_of(column.name)) else ""
         by_title = self.titles.direction_units(column)
         if "direction_units" in self.facts:
@@ -240,7 +280,7 @@ class WindColumns:
             return Measure(role, column, Said(" ".join(filter(None, (column.units, sense, by_title))), why), height)
         return Measure(role, column, Said("degrees that it blows from", ASSUMED), height)
 
-    def _speed_units(self, column: Column) -> Said:
+    def _speed_units(self, role: str, column: Column) -> Said:
         if "units" in self.facts:
             return Said(self.facts["units"], BY_USER)
         of_rows = self.table.find(OTHERS["units"])
@@ -257,7 +297,7 @@ class WindColumns:
             return Said(units, BY_TITLE)
         if column.heading == "wspd" and self.table.find(_METEOSTAT):
             return Said("km/h", "as in Meteostat's tables, whose columns it has")
-        return Said("m/s", ASSUMED)
+        return Said("m/s", ASSUMED if role == "speed" else "by convention")
 
     def _times(self) -> tuple[TimeColumns, Said]:
         """The columns of the time, and their zone. One that says its zone comes before one that does not."""
@@ -307,6 +347,10 @@ def unknown_zone(zone: str) -> InputError:
     return InputError(
         f"its times are in {zone}, and dpipe needs their offset from UTC: add --wind-facts zone=UTC-7, say"
     )
+
+
+def _holds_pressures(level: Column) -> bool:
+    return not converts(level.units, "m") and bool(level.units or re.search("lev|isobaric", key_of(level.name)))
 
 
 def _pair(roles: list[str]) -> tuple[str, str] | None:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from dpipe.caveats import ALOFT, AVERAGED, NEAR_GROUND
+from dpipe.caveats import ALOFT, AVERAGED, NEAR_GROUND, WIND_GAPS
 from dpipe.dates import DAY, HOUR
 from dpipe.errors import listing, plural
 from dpipe.grid import EARTH_RADIUS, unit_vectors
@@ -17,7 +17,7 @@ from dpipe.sources.tables.by_day import Digests, RowsByDay
 from dpipe.sources.tables.delimited import NoHeader
 from dpipe.sources.tables.opening import is_table, opened_table
 from dpipe.sources.winds.gridded.fields import WindFields
-from dpipe.sources.winds.heights import STATION, needs, served_by
+from dpipe.sources.winds.heights import LOW_MAST, STATION, metres, served_by
 from dpipe.sources.winds.index import WindCoverage, WindIndex, runs_of
 from dpipe.sources.winds.reader import Points, Sampler, Wind, WindReader
 from dpipe.sources.winds.stations.columns import WindColumns, headings
@@ -46,7 +46,7 @@ class StationTables(WindReader):
                 raise
             return Survey()
         rows = every.get(STATION) or next(iter(every.values()))
-        notes = [f"Left out of {file.location}: {rows.gaps}."] if rows.gaps.count else []
+        notes = [WIND_GAPS.format(f"{file.location}: {rows.gaps}")] if rows.gaps.count else []
         return Survey(coverages, str(rows.bad_rows), tuple(notes))
 
     def stage(self, file: File, height: str, days: Collection[int], scratch: Location) -> RowsByDay:
@@ -60,13 +60,14 @@ class StationTables(WindReader):
         tables = [rows for rows in index.staged.values() if isinstance(rows, RowsByDay)]
         table = np.concatenate([np.empty((0, 5)), *(day for rows in tables for day in rows.read(days).values())])
         table = table[np.unique(np.nan_to_num(table, nan=999), axis=0, return_index=True)[1]]  # tables may overlap
-        return partial(_wind, table, _hour_of(table), NEAR_GROUND if height == STATION else ALOFT)
+        is_low = height == STATION or (metres(height) or np.inf) <= LOW_MAST
+        return partial(_wind, table, _hour_of(table), NEAR_GROUND if is_low else ALOFT)
 
     def describe(self, file: File) -> list[str]:
         try:
             with _opened(file) as columns:
-                heights = served_by([name for height in columns.by_height for name in needs(height)])
-                lines = [line for height in heights for line in _described(WindRows(columns, height), height)]
+                heights = served_by([name for height in columns.by_height for name in columns.variables(height)])
+                lines = [line for height in columns.by_height for line in _described(WindRows(columns, height), height)]
         except NoHeader:
             return []
         return [*dict.fromkeys(lines), f"It serves {listing(f'--wind-height {height}' for height in heights)}."]
@@ -87,8 +88,7 @@ def _months(rows: WindRows, height: str) -> Iterator[WindCoverage]:
         digests.add(months, table)
         for month in np.unique(months).tolist():
             hours[month].update(np.unique(times[months == month]).tolist())
-    metres = rows.measures[0].height
-    names = needs(height) + (needs(f"{metres:.0f}m") if height == STATION and metres else ())
+    names = rows.columns.variables(height)
     for month in sorted(hours):
         runs, content = runs_of(np.array(list(hours[month]))), f"stations {digests.label(month)}"
         yield WindCoverage(month, names, runs, content=content, model=STATION, caveats=tuple(rows.caveats))

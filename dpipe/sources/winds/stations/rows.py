@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dpipe.caveats import PRESSURE_LEVEL
 from dpipe.errors import InputError, listing
 from dpipe.sources.tables.table import BadRows, Column, Piece, drop_misplaced, numbers, texts
 from dpipe.sources.tables.zones import is_known, zone_of
@@ -29,7 +30,7 @@ RARE = 0.05  # of the rows, among which two columns may disagree, or two rows sh
 
 
 class WindRows:
-    """An open table's wind at one height. `bad_rows`, `gaps` and `caveats` are whole once `pieces` has ended."""
+    """An open table's wind at one height. `bad_rows` and `gaps` are whole once `pieces` has ended."""
 
     def __init__(self, columns: WindColumns, height: str) -> None:
         self.columns, self.measures = columns, columns.by_height[height]
@@ -37,32 +38,13 @@ class WindRows:
         self.gaps = BadRows(columns.table.row_word)  # rows that are sound, but lack a wind
         self._agreeing: Counter[Measure] = Counter()
         self._differing: Counter[Measure] = Counter()
-        self._directions: set[float] = set()  # a few of the largest
+        self._largest_direction = 0.0
         self._kinds: set[tuple] = set()  # of the rows: their latitude, longitude, and level or station
         self._compared = np.empty((0, 4))  # a hash of the place and time, u, v, and the line
 
     @property
     def caveats(self) -> list[str]:
-        """What had to be assumed. A unit is known once a column that states its own has agreed with it."""
-        columns, (first, second, *repeats) = self.columns, self.measures
-        found = list(columns.caveats)
-        is_confirmed = any(m.role != "direction" and m.units.why != ASSUMED and self._agreeing[m] for m in repeats)
-        if first.units.why == ASSUMED and not is_confirmed:
-            found.append(
-                f"A wind table gives no units for '{first.column.heading}'. They are assumed to be m/s: "
-                "--wind-facts units=m/s confirms it, or states others."
-            )
-        if columns.zone.why == ASSUMED:
-            found.append(
-                f"A wind table gives no time zone for '{columns.times.columns[0].heading}'. It is assumed to be UTC: "
-                "--wind-facts zone=UTC confirms it, or states another."
-            )
-        if second.role == "direction" and second.units.why == ASSUMED and 0 < max(self._directions, default=0) <= 36:
-            found.append(
-                f"A wind table's '{second.column.heading}' is never over 36, and is assumed to be in degrees all the "
-                "same: --wind-facts direction_units=degrees confirms it, and direction_units=10s states tens."
-            )
-        return found + ([f"A wind table's winds are those at {columns.pressure:g} hPa."] if columns.pressure else [])
+        return [PRESSURE_LEVEL.format(f"{self.columns.pressure:g}")] if self.columns.pressure else []
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Rows of UTC seconds, latitude, longitude, u and v. A place that is not given is NaN."""
@@ -161,7 +143,7 @@ class WindRows:
             self.bad_rows.drop(keep, unreadable & np.isnan(point) & ~is_unknown, f"no direction under {column.heading}")
             self.bad_rows.drop(keep, np.abs(degrees - 90) > 270, "a direction outside 0 to 360°")
             numbered = np.where(np.isfinite(point), 360, degrees)[keep & np.isfinite(degrees)]
-            self._directions = set(sorted(self._directions.union(np.unique(numbered)[-8:].tolist()))[-8:])
+            self._largest_direction = numbered.max(initial=self._largest_direction)
         return degrees + (180 if re.search(r"(?<!0 )\bto(wards?)?\b|ocean", units) else 0)
 
     def _numbers(self, piece: Piece, column: Column, keep: np.ndarray | None) -> np.ndarray:
@@ -219,12 +201,28 @@ class WindRows:
                     f"{second.column.heading} in "
                     f"{count:,} rows; name the two to use with --wind-facts, as u=… v=… or speed=… direction=…"
                 )
-        if second.units.why == ASSUMED and len(self._directions) > 4 and max(self._directions) <= 36:
-            raise InputError(
-                f"its {second.column.heading} is never over {max(self._directions):g}, so it may be in tens of degrees "
-                "or in radians; say which with --wind-facts direction_units=10s, radians or degrees"
-            )
         self._check_repeats()
+        self._check_stated()
+
+    def _check_stated(self) -> None:
+        """Refuse a table that leaves a unit or its zone open, and name every fact that it needs at once."""
+        columns, (first, second, *repeats) = self.columns, self.measures
+        # A unit is known once a column that states its own has agreed with it.
+        is_confirmed = any(m.role != "direction" and m.units.why != ASSUMED and self._agreeing[m] for m in repeats)
+        lacks = {}
+        if first.units.why == ASSUMED and not is_confirmed:
+            lacks["units=m/s"] = f"it gives no units for its {first.column.heading}"
+        if columns.zone.why == ASSUMED:
+            lacks["zone=UTC"] = f"it gives no time zone for its {columns.times.columns[0].heading}"
+        if second.units.why == ASSUMED and 0 < self._largest_direction <= 36:
+            lacks["direction_units=degrees"] = (
+                f"its {second.column.heading} is never over {self._largest_direction:g}, so it may be in tens of "
+                "degrees (10s) or in radians"
+            )
+        if lacks:
+            raise InputError(
+                f"{', and '.join(lacks.values())}; state what is true, as in --wind-facts {' '.join(lacks)}"
+            )
 
     def _check_repeats(self) -> None:
         """Refuse a table that often has several winds for one place and time, if some column tells them apart."""
