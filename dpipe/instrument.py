@@ -59,6 +59,7 @@ VARIANCE_OF_CELL, VARIANCE_OF_SQUARE = 5, 15  # about 5 ppb between cells, and 9
 VARIANCE_BESIDE_NEIGHBOUR = 3  # of a cell, in its difference from the next
 PATTERN = 4.0  # ppb of standard deviation: the bias that stays with the ground, once altitude is allowed for
 PATTERN_LENGTH = 100_000.0  # m over which its correlation falls to 1/e
+KERNEL_ERROR = 0.06  # of a rate with no averaging kernel applied. Methane's is 1.03 to 1.10 at the ground.
 BLUR = 4500.0  # m of standard deviation, by which pixels and mixing widen a point source
 
 

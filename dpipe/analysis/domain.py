@@ -12,6 +12,7 @@ from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.periods import Periods
 from dpipe.grid import Grid
 from dpipe.kernels.fits import blend, members
+from dpipe.sources.winds.scale import WindScale
 
 # Degrees on a side: a map has one window up to the first, and from the second on, its nodes are fixed to the globe.
 LARGEST_SINGLE_FIT, FULLY_WINDOWED = 20.0, 30.0
@@ -129,6 +130,7 @@ class Domain:
     unbroken: tuple[range, ...]  # the record's runs of consecutive dates
     gas: str
     options: AnalysisOptions
+    wind_scale: WindScale  # by which the stored winds are multiplied as they are read
     idle: tuple[range, ...] = ()  # dates that are known to hold nothing, and that the jackknife's blocks pass over
 
     @cached_property

@@ -8,7 +8,7 @@ Every method, period and zone shares it, so the cube is read once, and each stag
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
 import numpy as np
@@ -35,6 +35,13 @@ from dpipe.regions.region import Region
 FirstStage = tuple[da.Array, Sequence[range]]
 
 
+class InventoryMaps(NamedTuple):
+    """An inventory in each period. Periods over which it is the same share a step."""
+
+    layers: np.ndarray  # kg m-2 s-1 on (step, layer, lat, lon), with the total as the first layer
+    step_of_period: np.ndarray
+
+
 class Summary(Protocol):
     """What is added up over a region's zones while its strips pass through the graph. `zones` are those of one band."""
 
@@ -51,7 +58,7 @@ class Summary(Protocol):
     def of_strip(
         self, means: StripMeans, emissions: Mapping[str, Replicated], zones: Any, inventory: np.ndarray | None
     ) -> xr.Dataset:
-        """Totals that add up over the strips."""
+        """Totals that add up over the strips. `inventory` is on (period, layer, row, column), or has one period."""
 
 
 @dataclass(frozen=True)
@@ -112,13 +119,13 @@ class Analysis:
         return cells_of(observations, self.domain, self.daily_halo, self.map_halo, is_fitted=is_fitted)[:2]
 
     def graph(
-        self, observations: Observations, region: Region | None, inventory: np.ndarray | None = None,
+        self, observations: Observations, region: Region | None, inventory: InventoryMaps | None = None,
         zones_on: Callable[[Sequence[range]], da.Array] | None = None, first_stage: FirstStage | None = None,
     ) -> tuple[xr.Dataset, da.Array]:  # fmt: skip
         """The lazy maps, and the summary's lazy totals as one Dataset for each run of periods.
 
-        `inventory` is in kg m-2 s-1 on (layer, lat, lon), with its total first. `zones_on` gives the zones in each of
-        some bands. Another analysis's `first_stage` may stand for its own, if that has as wide a halo.
+        `zones_on` gives the zones in each of some bands. Another analysis's `first_stage` may stand for its own, if
+        that has as wide a halo.
         """
         domain, grid, periods, options = self.domain, self.domain.grid, self.domain.periods, self.domain.options
         options.kg_per_mole(domain.gas)  # refuses options that do not suit the gas
@@ -139,14 +146,16 @@ class Analysis:
                 daily[name] = fits.running_sums(fit, cells, domain, self.daily_halo, reach)
         if zones_on:
             daily["zones"], mapping["zones"] = zones_on(bands), zones_on(map_bands)
+        map_band: Callable[..., BandMaps] = self.map_band
         if inventory is not None:
-            mapping["inventory"] = da.from_array(inventory, (-1, *sizes(map_bands), -1))
+            mapping["inventory"] = da.from_array(inventory.layers.reshape(-1, *grid.shape), (-1, *sizes(map_bands), -1))
+            map_band = partial(map_band, step_of_period=inventory.step_of_period)
 
         sums = over_bands(self.sum_by_block, bands, daily, {"cells": reach}, cells.chunks)
         sums = rechunked(cutting.with_margin(sums, self.map_halo), runs, map_bands)
         chunks = (*sizes(groups, map_bands), (grid.nx,))
         halos = dict.fromkeys(by_period, fit_reach)
-        mapped = over_bands(self.map_band, map_bands, {"sums": sums} | mapping, halos, chunks)
+        mapped = over_bands(map_band, map_bands, {"sums": sums} | mapping, halos, chunks)
 
         described = maps.described_variables(observations, self.methods, options, self.for_report)
         described |= {} if inventory is None else {"inventory": maps.INVENTORY}
@@ -180,8 +189,9 @@ class Analysis:
         return Sparse(cells.extent._replace(rows=band), parts)
 
     def map_band(
-        self, band: range, sums: Sparse, zones: Any = None, inventory: Any = None, **fitted: Sparse
-    ) -> BandMaps:
+        self, band: range, sums: Sparse, zones: Any = None, inventory: Any = None, step_of_period: Any = None,
+        **fitted: Sparse,
+    ) -> BandMaps:  # fmt: skip
         """One task of the second half: from a band's sums to its maps and totals, a strip at a time."""
         halo, quantities = self.map_halo, self.quantities
         strips, totals = [], []
@@ -189,9 +199,12 @@ class Analysis:
             means = StripMeans(self.domain, strip, halo, quantities, sums, fitted)
             emissions = {method.name: means.emission(method) for method in self.methods}
             strips.append(own := maps.strip_maps(means, emissions, self.for_report))
-            prior = None if inventory is None else inventory[:, strip.rows.start - band.start :][:, : len(strip.rows)]
-            if prior is not None:
-                own["inventory"] = np.broadcast_to(prior[0], own["days"].shape)
+            prior = None
+            if inventory is not None:
+                layers = inventory[:, strip.rows.start - band.start :][:, : len(strip.rows)]
+                prior = layers.reshape(step_of_period.max() + 1, -1, *layers.shape[1:])
+                prior = prior if len(prior) == 1 else prior[step_of_period[means.periods.start : means.periods.stop]]
+                own["inventory"] = np.broadcast_to(prior[:, 0], own["days"].shape)
             if self.summary:
                 totals.append(self.summary.of_strip(means, emissions, zones.item(), prior))
         joined = {name: np.concatenate([own[name] for own in strips], axis=1) for name in strips[0]}
@@ -205,7 +218,8 @@ def cells_of(
     reach = _reach(domain, halo, is_fitted=is_fitted)
     time_chunks = cutting.time_chunks_of(observations.arrays["value"].chunks[0], domain.grid)
     bands = bands_of(domain.grid, time_chunks, max(reach, map_halo))
-    cells = observed_cells(observations.arrays, observations.stored, time_chunks, bands, is_fitted or len(bands) > 1)
+    waits = is_fitted or len(bands) > 1
+    cells = observed_cells(observations.arrays, observations.stored, time_chunks, bands, waits, domain.wind_scale)
     return cells, bands, reach
 
 

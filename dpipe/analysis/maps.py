@@ -18,8 +18,8 @@ WHOLE_CUBE = "domain"  # the name of a map that has no region
 INVENTORY = {"units": "kg m-2 s-1", "long_name": "the inventory's emission on this grid"}
 DIMS = ("time", "lat", "lon")
 SIGMA_COVERS = (
-    "Sigma and its interval cover sampling and noise. Only a budget's total error adds the wind's, to which emissions "
-    "are proportional, that of lasting patterns, and what a wide source hides."
+    "This is the error of sampling and noise, which tells a cell from zero and from its neighbours. The errors that "
+    "all cells share, such as the wind's, are in the intervals of budgets and hotspots."
 )
 
 
@@ -62,6 +62,7 @@ def global_attributes(observations: Observations, region: Region | None, options
     attrs |= {"Conventions": "CF-1.8", "title": f"{_gas(observations, options)} emissions"}
     attrs |= {"history": "Made by dpipe estimate", "gas": observations.gas}
     attrs |= {name: str(value) for name, value in asdict(options).items() if value is not None}
+    attrs["wind_scale"] = str(observations.wind_scale(options).overpass)
     attrs["region"] = region.name if region else WHOLE_CUBE
     if region:
         attrs["outline"] = shapely.to_wkt(region.shape.simplify(observations.grid.dlon / 20), 4)

@@ -27,11 +27,13 @@ from dpipe.kernels.gather import finite_cells
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.regions.region import Region
 from dpipe.sources.units import factor
+from dpipe.sources.winds.heights import PBL, parse_height
+from dpipe.sources.winds.scale import WindScale
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Roles = Mapping[str, float]  # each array's name, and the factor by which it is multiplied
 # Read only by the analyses that use them.
-EXTRAS = ("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed")
-CHANGED_WINDS = "The cube's `u` or `v` has been changed and its `earlier_speed` has not, so that is left out."
+EXTRAS = ("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed", "stored_speed")
 _AXES = {"time": ("valid_time", "date"), "lat": ("latitude",), "lon": ("longitude",)}
 _UNITS = {
     "xch4": "ppb",
@@ -61,6 +63,7 @@ class Observations:
     gas: str
     attrs: dict
     stored: "DirectAccess | None" = None  # where the arrays lie, if they are a cube's own
+    winds_changed: bool = False  # since the cube was opened
 
     @classmethod
     def of(cls, cube: xr.Dataset) -> "Observations":
@@ -80,28 +83,35 @@ class Observations:
                 f"A Dataset of columns needs the attribute `gas`, for its molar mass: {listing(MOLAR_MASS)}."
             )
 
-        names = needed + [name for name in EXTRAS if name in cube]
+        names = needed + [name for name in EXTRAS if name in cube and name in _UNITS]
         arrays = {"value" if name == quantity else name: _lazy(cube, name) for name in names}
         gas = choose("gas", cube.attrs.get("gas", "ch4"), MOLAR_MASS)
         grid = Grid.from_centres(cube.lat.values, cube.lon.values)
-        attrs, stored = cube.attrs, DirectAccess.behind(arrays)
-        is_own = {
-            name: bool(stored or box_behind(arrays[name])) for name in arrays.keys() & {"u", "v", "earlier_speed"}
-        }
-        if is_own.get("earlier_speed") and not all(is_own.values()):
-            del arrays["earlier_speed"]
-            attrs = attrs | {"caveats": f"{attrs.get('caveats', '')}\n{CHANGED_WINDS}".strip()}
-        return cls(grid, days, arrays, gas, attrs, stored)
+        settings = _settings(cube.attrs)
+        if settings.get("wind_height") == PBL and settings.get("earlier_speed") and not settings.get("keeps_depth"):
+            arrays.pop("earlier_speed", None)  # which in such a cube is of the night's shallow layer, and far too slow
+        stored = DirectAccess.behind(arrays)
+        own = {} if stored else {name: box for name, array in arrays.items() if (box := box_behind(array))}
+        winds_changed = bool(own) and not {"u", "v"} <= own.keys()
+        if winds_changed and "earlier_speed" in own:
+            arrays["stored_speed"] = _stored_speed(*own["earlier_speed"], arrays["earlier_speed"].shape)
+        return cls(grid, days, arrays, gas, cube.attrs, stored, winds_changed)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Those that its cube was made with. Any other Dataset may give its `wind_height` as an attribute."""
-        stated = {"wind_height": self.attrs["wind_height"]} if "wind_height" in self.attrs else {}
-        return dict(json.loads(self.attrs.get("dpipe_settings", "{}"))) | stated
+        return _settings(self.attrs)
+
+    @property
+    def caveats(self) -> list[str]:
+        return str(self.attrs.get("caveats", "")).splitlines()
+
+    def wind_scale(self, options: AnalysisOptions) -> WindScale:
+        return WindScale.of(self.settings.get("wind_height"), options.wind_scale)
 
     def domain(self, options: AnalysisOptions) -> Domain:
-        runs = runs_of_days(self.days)
-        return Domain(self.grid, tuple(range(run[0], run[-1] + 1) for run in runs), self.gas, options)
+        runs = tuple(range(run[0], run[-1] + 1) for run in runs_of_days(self.days))
+        return Domain(self.grid, runs, self.gas, options, self.wind_scale(options))
 
     def around(self, region: Region | None, dates: DateRange = ALWAYS, extras: Collection[str] = ()) -> "Observations":
         """A region's bounding box with its margin, as far as the cube holds it, on some dates and with these `extras`.
@@ -128,6 +138,22 @@ class Observations:
         arrays = {name: array.rechunk(arrays["value"].chunks, method="tasks") for name, array in arrays.items()}
         stored = self.stored and self.stored.moved(time.start, rows.start, cols.start)
         return replace(self, grid=self.grid.window(rows, cols), days=self.days[time], arrays=arrays, stored=stored)
+
+
+def _settings(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    stated = {"wind_height": parse_height(attrs["wind_height"])} if "wind_height" in attrs else {}
+    return dict(json.loads(attrs.get("dpipe_settings", "{}"))) | stated
+
+
+def _stored_speed(variable: Any, origin: Sequence[int], shape: Sequence[int]) -> da.Array:
+    """The speed of the wind as the cube stores it, in a box of one of its variables.
+
+    `earlier_speed` says how the wind changes through the day only beside this speed, and not beside a user's own.
+    """
+    box = tuple(slice(start, start + size) for start, size in zip(origin, shape))
+    components = (replace(variable, name=name, array_name=f"{name}-{variable.array_name}") for name in "uv")
+    shard, meta = variable.snapshot.store.shard, np.empty((0, 0, 0), np.float32)
+    return da.hypot(*(da.from_array(each, shard, name=each.array_name, meta=meta)[box] for each in components))
 
 
 def with_standard_axes(data: Labelled) -> Labelled:
@@ -207,13 +233,15 @@ def observed_cells(
     time_chunks: Sequence[range],
     bands: Sequence[range],
     waits: bool,
+    wind_scale: WindScale,
 ) -> da.Array:
-    """The observed cells, as a dask array with a `Sparse` chunk for each time chunk and band.
+    """The observed cells with their winds scaled, as a dask array with a `Sparse` chunk for each time chunk and band.
 
     A cube's own arrays are read straight into tables. Any others are cut down to tables as soon as they are computed.
     `waits` says that chunks will wait for other tasks, and so may be kept on disk.
     """
-    roles, value = tuple(arrays), arrays["value"]
+    factors = dict.fromkeys(("u", "v", "stored_speed"), wind_scale.overpass) | {"earlier_speed": wind_scale.earlier}
+    roles, value = {role: factors.get(role, 1) for role in arrays}, arrays["value"]
     chunks = [chunk_ranges(axis) for axis in value.chunks]
     if stored is None:
         cut = partial(_cut, roles, value.chunks, time_chunks)
@@ -229,12 +257,12 @@ def observed_cells(
             pieces = [[part for chunk in axis if (part := shared(chunk, span))] for axis, span in zip(chunks, extent)]
             windows = {(piece := Extent(*spans)): within.window(piece) for spans in itertools.product(*pieces)}
             calls.append(partial(_read, roles, partial(own.cells, names), windows, extent, waits=waits))
-    identity = {role: array.name for role, array in arrays.items()}, waits
+    identity = {role: array.name for role, array in arrays.items()}, waits, wind_scale
     return from_calls("read", identity, calls, (*sizes(time_chunks, bands), value.shape[2:]))
 
 
 def _read(
-    roles: Sequence[str], read: Callable[..., Any], windows: Mapping[Extent, Any], extent: Extent, *, waits: bool
+    roles: Roles, read: Callable[..., Any], windows: Mapping[Extent, Any], extent: Extent, *, waits: bool
 ) -> Sparse:
     """One chunk, from the `windows` of the cube that it spans."""
     parts = []
@@ -244,9 +272,7 @@ def _read(
     return Sparse(extent, parts)
 
 
-def _cut(
-    roles: Sequence[str], chunks: Any, time_chunks: Sequence[range], *blocks: np.ndarray, block_id: Any = None
-) -> Sparse:
+def _cut(roles: Roles, chunks: Any, time_chunks: Sequence[range], *blocks: np.ndarray, block_id: Any = None) -> Sparse:
     """One chunk, from a dense block of each array."""
     extent = Extent(*(chunk_ranges(axis)[number] for axis, number in zip(chunks, block_id)))
     first = np.ascontiguousarray(blocks[0], np.float32 if blocks[0].dtype == np.float32 else np.float64)
@@ -255,8 +281,8 @@ def _cut(
     return Sparse(extent, by_time_chunk(OBSERVED, extent, _table(roles, extent, places, values), time_chunks))
 
 
-def _table(roles: Sequence[str], extent: Extent, places: np.ndarray, values: Any) -> Cells:
+def _table(roles: Roles, extent: Extent, places: np.ndarray, values: Any) -> Cells:
     """Cells as a table, from `places` (3, cell) that count from the extent's corner. A cell needs a pressure."""
     cells = {axis: place + span.start for axis, place, span in zip(("day", "row", "col"), places, extent)}
-    cells |= zip(roles, values)
+    cells |= {role: own if scale == 1 else own * scale for (role, scale), own in zip(roles.items(), values)}
     return where(cells, cells["dry_pressure"] > 0) if "dry_pressure" in cells else cells

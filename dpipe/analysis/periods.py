@@ -57,10 +57,13 @@ class Periods:
         """The periods that some consecutive days of the record touch."""
         return range(self.block[days[0]] // BLOCKS, self.block[days[-1]] // BLOCKS + 1)
 
+    def dates(self, period: int) -> np.ndarray:
+        """A period's days within the record, whether they were observed or not, but for the idle ones."""
+        return self.calendar[slice(*np.searchsorted(self.calendar, (self.starts[period], self.ends[period])))]
+
     def seasons(self, period: int) -> np.ndarray:
-        """How many of a period's days, within the record, lie in each season."""
-        within = slice(*np.searchsorted(self.calendar, (self.starts[period], self.ends[period])))
-        return np.bincount(seasons(self.calendar[within]), minlength=len(SEASONS))
+        """How many of those lie in each season."""
+        return np.bincount(seasons(self.dates(period)), minlength=len(SEASONS))
 
 
 def idle_stretches(days: np.ndarray, observed: np.ndarray, used: np.ndarray) -> tuple[range, ...]:

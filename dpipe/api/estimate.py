@@ -21,7 +21,8 @@ from dpipe.report.exports import parse_formats
 from dpipe.report.figures import draw_map, encoded, map_title
 from dpipe.report.folder import Folder
 from dpipe.report.views import OF_EVERY_METHOD, methods_in, periods_in, views_for
-from dpipe.results.checks import too_little_data
+from dpipe.report.wording import figures, stated
+from dpipe.results.budgets import KEYS
 from dpipe.results.estimate import EstimateGraph, Tables
 from dpipe.sources.inventories.reading import InventoryLike
 from dpipe.storage import Location, Place, located
@@ -36,7 +37,7 @@ class Estimate:
     Attributes
     ----------
     budget, errors : pandas.DataFrame
-        In Tg yr-1 for each region, zone, period and method: the total, and its error term by term.
+        In Tg yr-1 for each region, zone, period and method: the budget with its interval, and that term by term.
     hotspots : pandas.DataFrame
         Significant point sources in kg h-1, strongest first.
     hotspot_sites : pandas.DataFrame or None
@@ -96,21 +97,22 @@ class Estimate:
             self.maps, self._tables = saved.maps, saved
 
     def __repr__(self) -> str:
-        return f"{self._summary()}\n{self._budget().to_string(index=False, max_rows=SHOWN_ROWS, float_format=_rounded)}"
+        return "\n".join([self._summary(), *self._answers()])
 
     def _repr_html_(self) -> str:
         figure = Figure(figsize=(6, 4.8), layout="constrained")
         plot_map(next(iter(self.maps.values())), ax=figure.subplots(), view="smoothed")
         image = base64.b64encode(encoded(figure, "png", 80)).decode()
-        spots = self.hotspots.drop(columns=["days", "footprint_sigma"]).head(SHOWN_ROWS)
+        spots = self.hotspots.drop(columns=["days", "sigma", *self.hotspots.filter(like="footprint")]).head(SHOWN_ROWS)
         tables = {
             "Changes": self.changes.iloc[:, :8],
-            "Budget, Tg/yr": self._budget(),
+            "Budget": self._budget(),
             "Strongest hotspots, kg/h": spots,
         }
         doubts = "".join(f"<li>{html.escape(message)}</li>" for message in self._tables.messages()[:SHOWN_ROWS])
         parts = [
             f"<p><b>{html.escape(self._summary())}</b></p>",
+            *(f"<p>{html.escape(line)}</p>" for line in self._answers()),
             *(
                 f"<p>{title}</p>{table.to_html(index=False, max_rows=SHOWN_ROWS, float_format=_rounded, na_rep='–')}"
                 for title, table in tables.items()
@@ -125,20 +127,23 @@ class Estimate:
         counts = f"{plural(len(self.hotspots), 'hotspot')} and {plural(len(self.warnings), 'warning')}"
         return f"Estimate of {listing(self.maps, 3)}, with {counts}"
 
+    def _answers(self) -> list[str]:
+        rows = self._tables.headline.head(SHOWN_ROWS).to_dict("records")
+        return [f"{row['region']}, by {row['method']}: {stated(row)}." for row in rows]
+
     def _budget(self) -> pd.DataFrame:
-        hidden = ["sigma_propagated", "sigma_total", "daily_coverage"]
-        if (self.budget.zone == "").all():
-            hidden.append("zone")
-        shown = self.budget.drop(columns=hidden)
-        is_thin = too_little_data(self.budget) != ""
-        return shown.assign(note=is_thin.map({True: "too little data", False: ""})) if is_thin.any() else shown
+        """The periods and zones, if there are any, with their figures as they should be quoted."""
+        rows = self.budget if len(self.budget) > len(self._tables.headline) else self.budget.iloc[:0]
+        shown = pd.DataFrame(list(map(figures, rows.to_dict("records"))), rows.index, ["Tg/yr", "95% interval"])
+        keys = [key for key in KEYS if rows[key].nunique() > 1]
+        return pd.concat([rows[keys], shown, rows.filter(like="inventory"), rows[["days", "flags"]]], axis=1)
 
 
 @public
 def estimate(
     cube: xr.Dataset | Place,
     regions: RegionLike | Iterable[RegionLike] | None = None,
-    method: str | Iterable[str] = "e2",
+    method: str | Iterable[str] = "robust",
     period: str = "all",
     *,
     zones: Features | list[Features] | None = None,
@@ -155,6 +160,7 @@ def estimate(
     min_days: int = 1,
     lifetime: float | None = None,
     nox_ratio: float | None = None,
+    wind_scale: float | None = None,
     wind_error: float = 0.2,
     lifetime_error: float = 0.5,
     recent: int = 45,
@@ -184,7 +190,7 @@ def estimate(
     Examples
     --------
     >>> import shapely
-    >>> result = dpipe.estimate(dpipe.open_cube("dpipe-demo/cube.zarr"), shapely.box(-104, 31, -102, 33), "robust")
+    >>> result = dpipe.estimate(dpipe.open_cube("dpipe-demo/cube.zarr"), shapely.box(-104, 31, -102, 33))
     >>> list(result.maps), len(result.budget)
     (['shape_-104_31_-102_33'], 1)
     """
@@ -201,7 +207,7 @@ def estimate(
 def budget(
     cube: xr.Dataset | Place,
     regions: RegionLike | Iterable[RegionLike] | None = None,
-    method: str | Iterable[str] = "e2",
+    method: str | Iterable[str] = "robust",
     period: str = "all",
     *,
     zones: Features | list[Features] | None = None,
@@ -217,6 +223,7 @@ def budget(
     min_days: int = 1,
     lifetime: float | None = None,
     nox_ratio: float | None = None,
+    wind_scale: float | None = None,
     wind_error: float = 0.2,
     lifetime_error: float = 0.5,
 ) -> pd.DataFrame:
@@ -226,8 +233,8 @@ def budget(
     -------
     pandas.DataFrame
         The rows of `budget.csv`: `tg_per_year`, its standard error `sigma` and its 95% interval from `low` to `high`,
-        all in Tg yr-1, with the coverage and the total error. Reasons for doubt are raised as warnings, and kept in
-        `attrs["warnings"]`.
+        all in Tg yr-1 and covering every error, with the coverage and the factors that were applied. Reasons for doubt
+        are raised as warnings, and kept in `attrs["warnings"]`.
 
     Examples
     --------
@@ -245,7 +252,7 @@ def budget(
 def hotspots(
     cube: xr.Dataset | Place,
     regions: RegionLike | Iterable[RegionLike] | None = None,
-    method: str | Iterable[str] = "e2",
+    method: str | Iterable[str] = "robust",
     period: str = "all",
     *,
     sites: Features | pd.DataFrame | None = None,
@@ -258,6 +265,7 @@ def hotspots(
     min_days: int = 1,
     lifetime: float | None = None,
     nox_ratio: float | None = None,
+    wind_scale: float | None = None,
 ) -> pd.DataFrame:
     """The significant point sources in each region's map. The method "gradient" finds them most readily.
 
@@ -265,7 +273,8 @@ def hotspots(
     -------
     pandas.DataFrame
         The rows of `hotspots.csv`, strongest first: `lat` and `lon` in degrees, the excess over the surroundings
-        `kg_per_hour` with its `sigma`, and all that the footprint emits. With `sites`, those within reach are named.
+        `kg_per_hour` with its `sigma`, `low` and `high`, and all that the footprint emits. With `sites`, those within
+        reach are named.
 
     Examples
     --------
@@ -316,7 +325,7 @@ def plot_map(
 
     Examples
     --------
-    >>> maps = dpipe.emissions(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian", "robust")
+    >>> maps = dpipe.emissions(dpipe.open_cube("dpipe-demo/cube.zarr"), "permian")
     >>> dpipe.plot_map(maps, view="smoothed", vmax=10).images[0].get_clim()
     (-10.0, 10.0)
     """

@@ -11,7 +11,7 @@ from dpipe.analysis.chunks.bands import across_halos
 from dpipe.analysis.graph import Analysis, daily_enhancement
 from dpipe.analysis.maps import DIMS
 from dpipe.analysis.methods import parse_methods
-from dpipe.analysis.observations import CHANGED_WINDS, Observations, with_standard_axes
+from dpipe.analysis.observations import Observations, with_standard_axes
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.api import passed_on, public
 from dpipe.api.cube import opened
@@ -21,7 +21,7 @@ from dpipe.grid import Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.kernels.stencils import Stencil, net_outflow
 from dpipe.regions.region import RegionLike, parse_region
-from dpipe.results.checks import NO_BACKGROUND, of_corrections
+from dpipe.results.checks import NO_BACKGROUND
 from dpipe.sources.physical import is_amount
 from dpipe.storage import Place
 
@@ -35,7 +35,7 @@ FLUX_OF_WINDOWS = (
 def emissions(
     cube: xr.Dataset | Place,
     region: RegionLike | None = None,
-    method: str | Iterable[str] = "e2",
+    method: str | Iterable[str] = "robust",
     period: str = "all",
     *,
     start: DateLike | None = None,
@@ -47,6 +47,7 @@ def emissions(
     min_days: int = 1,
     lifetime: float | None = None,
     nox_ratio: float | None = None,
+    wind_scale: float | None = None,
     wind_error: float = 0.2,
 ) -> xr.Dataset:
     """Emission maps, lazily. They cover the region's bounding box and 2° round it.
@@ -60,7 +61,7 @@ def emissions(
     Examples
     --------
     >>> cube = dpipe.open_cube("dpipe-demo/cube.zarr")
-    >>> maps = dpipe.emissions(cube, "permian", "robust", period="month")
+    >>> maps = dpipe.emissions(cube, "permian", period="month")
     >>> maps.emission_robust.units
     'kg m-2 s-1'
     """
@@ -73,13 +74,7 @@ def emissions(
     # No data is read here, so only a cube's own, unchanged methane is known to hold its background.
     is_raw = observations.stored and "xch4" in cube and is_amount(observations.attrs.get("source", ""))
     if options.background == "none" and is_raw and any(one.needs_background for one in methods):
-        warn(NO_BACKGROUND)
-    if CHANGED_WINDS in observations.attrs.get("caveats", ""):
-        warn(CHANGED_WINDS)
-    for one in methods:
-        held = {f"has_{variable}": variable in observations.arrays for variable, *_ in one.corrections}
-        for _, words in of_corrections(held, observations.gas, one):
-            warn(words)
+        raise InputError(NO_BACKGROUND)
     maps, _ = Analysis(observations.domain(options), methods).graph(observations, area)
     return maps
 
@@ -107,8 +102,14 @@ def enhancement(cube: xr.Dataset | Place, region: RegionLike | None = None, *, b
 
 
 @public
-def flux(cube: xr.Dataset | Place, region: RegionLike | None = None, *, background: str = "low") -> xr.Dataset:
-    """Each day's flux, which is the enhancement × the wind, lazily.
+def flux(
+    cube: xr.Dataset | Place,
+    region: RegionLike | None = None,
+    *,
+    background: str = "low",
+    wind_scale: float | None = None,
+) -> xr.Dataset:
+    """Each day's flux, which is the enhancement × the boundary layer's wind, lazily.
 
     On a map over 20° wide, its divergence misses wide sources, which `emissions` finds.
 
@@ -125,11 +126,11 @@ def flux(cube: xr.Dataset | Place, region: RegionLike | None = None, *, backgrou
     """
     above = enhancement(cube, region, background=background)
     observations = _around(cube, region)
-    options = AnalysisOptions(background=background)
+    options = AnalysisOptions(background=background, wind_scale=wind_scale)
     if options.background != "none" and observations.domain(options).windows.overlap:
         warn(FLUX_OF_WINDOWS)
     parts = {"flux_x": ("u", "eastward"), "flux_y": ("v", "northward")}
-    mass = above.data * MOLAR_MASS[observations.gas]
+    mass = above.data * MOLAR_MASS[observations.gas] * observations.wind_scale(options).overpass
     variables = {
         name: (above.dims, mass * observations.arrays[wind], {"units": "kg m-1 s-1", "long_name": f"{direction} flux"})
         for name, (wind, direction) in parts.items()

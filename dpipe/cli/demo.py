@@ -13,11 +13,12 @@ from dpipe import engine, plot_map
 from dpipe.cli.cluster import computing
 from dpipe.cli.flags import TYPICAL_SEED, DateFlags, EstimateFlags, IngestFlags, RunFlags
 from dpipe.cli.pipeline import Pipeline
-from dpipe.cli.terminal import show, show_table
+from dpipe.cli.terminal import show
 from dpipe.cube.store import CubeStore
 from dpipe.errors import InputError
 from dpipe.report.figures import png
 from dpipe.report.folder import DEMO, TABLES, Draft, Folder
+from dpipe.report.wording import stated
 from dpipe.simulate.files import scene_files
 from dpipe.simulate.scene import Scene
 from dpipe.storage import Location
@@ -40,17 +41,15 @@ def run_demo(out: str, seed: int, days: int, run_flags: RunFlags) -> int:
         names = _simulate(scene, folder)
         orbits, winds = (_sources(root, kind, names) for kind in ("orbits", "era5"))
         status = pipeline.fill_cube(IngestFlags(orbits=orbits, winds=winds))
-        request, _ = pipeline.request(EstimateFlags(method=["robust", "e2", "e1", "gradient"]), out)
+        request, _ = pipeline.request(EstimateFlags(), out)
         results = pipeline.write(request, folder, add=partial(_draw, scene))
 
-    rows = [
-        [row.method, row.tg_per_year, row.low, row.high, f"{row.tg_per_year / scene.emission:.0%}"]
-        for row in results.budget.itertuples()
-    ]
-    show(f"\nA simulated basin, with {results.budget.daily_coverage[0]:.0%} of it seen on an average day:")
-    show_table(["", "Tg/yr", "95% from", "to", "of truth"], [["truth", scene.emission, "", "", ""], *rows])
+    (row,) = results.headline.to_dict("records")
+    seen = f"{row['daily_coverage']:.0%} of it is seen on an average day"
+    show(f"\nA simulated basin emits {scene.emission:g} Tg/yr, and {seen}.")
+    show(f"dpipe finds {stated(row)}.")
     if (seed, days) == (TYPICAL_SEED, Scene.days):
-        show("This is a typical year: of the seeds 0 to 19, it has the median size of robust's error.")
+        show("This is a typical year: of the seeds 0 to 19, it has the median size of error.")
     show("It is one draw of the weather, in which an interval may miss. Another --seed gives another.")
     show(f"\nThe map is {root / 'map.png'}, and the report is {root / 'report.html'}")
     return status

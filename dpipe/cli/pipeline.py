@@ -9,7 +9,7 @@ import shapely
 import dpipe
 from dpipe.cli.cluster import computing
 from dpipe.cli.flags import DateFlags, EstimateFlags, IngestFlags, RunFlags, given, storage_options
-from dpipe.cli.terminal import say, show, show_table
+from dpipe.cli.terminal import show
 from dpipe.cube.ingest.job import IngestReport, wind_traffic
 from dpipe.dates import relative_days
 from dpipe.errors import choose, plural
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from dpipe.workflows.estimate import EstimateRequest
 
 DONE, SKIPPED = 0, 3
-MOST_ROWS, MOST_STEPS = 60, 10
+MAX_LINES = 10  # of each kind, in the terminal
 
 
 @dataclass(frozen=True)
@@ -103,31 +103,23 @@ class Pipeline:
 
 
 def _show_estimate(results: "Tables", out: Location) -> None:
-    """Print what has changed, the budget, any steps, and where the results are."""
-    from dpipe.analysis.maps import SIGMA_COVERS
-    from dpipe.kernels.changes import BIN, FEWEST_BINS
+    """Print each region's budget over the whole record, then what has changed, and where the rest is."""
+    from dpipe.report.wording import stated
     from dpipe.results.changes import bulletin
+    from dpipe.results.trends import step_in_words
 
-    for row in results.changes.head(MOST_ROWS).to_dict("records"):
-        show(bulletin(row))
-    if len(results.changes) > MOST_ROWS:
-        show(f"and {plural(len(results.changes) - MOST_ROWS, 'more change')} in changes.csv")
-    table = results.budget.drop(columns=["sigma_propagated", "sigma_total", "daily_coverage"])
-    if (table.zone == "").all():
-        table = table.drop(columns="zone")
-    show_table(list(table), table.head(MOST_ROWS).values.tolist())
-    if len(table) > MOST_ROWS:
-        show(f"and {plural(len(table) - MOST_ROWS, 'more row')} in budget.csv")
-    say(SIGMA_COVERS)
-    for row in () if results.sensitivity is None else results.sensitivity.query("region == ''").itertuples():
-        show(f"To vary {row.choice} takes another cube: {row.how}")
-    if results.trends["mean"].isna().all():
-        say(f"No trends: they need data in each of {FEWEST_BINS} runs of {BIN} days.")
-    for step in results.trends[results.trends.step_date != ""].head(MOST_STEPS).itertuples():
-        what = f"hotspot at {step.lon:g},{step.lat:g}" if step.kind == "hotspot" else step.zone or step.region
-        before, after = (f"{float(f'{rate:.3g}'):,g}" for rate in (step.before, step.after))
-        show(f"Step on {step.step_date}: {what}, from {before} to {after} {step.units} ({step.method}).")
-    show(f"{plural(len(results.hotspots), 'hotspot')}. The report, tables and maps are in {out}")
+    headline, steps = results.headline, results.trends[results.trends.step_date != ""]
+    by = ", by {method}" * (headline.method.nunique() > 1)
+    lines = {
+        "budget": [f"{row['region']}{by.format(**row)}: {stated(row)}." for row in headline.to_dict("records")],
+        "change": list(map(bulletin, results.changes.to_dict("records"))),
+        "step": list(map(step_in_words, steps.to_dict("records"))),
+    }
+    for kind, own in lines.items():
+        for line in own[:MAX_LINES] + [f"And {plural(len(own) - MAX_LINES, f'more {kind}')}."] * (len(own) > MAX_LINES):
+            show(line)
+    counts = f"{plural(len(results.budget), 'row')} in budget.csv, {plural(len(results.hotspots), 'hotspot')}"
+    show(f"The report, the maps and the tables ({counts}) are in {out}")
 
 
 def _show_ingest(report: IngestReport, dry_run: bool) -> int:

@@ -11,7 +11,6 @@ from dpipe.kernels.gather import order_by
 
 MIN_BLOCKS = 6  # with fewer, the jackknife's own error passes a third
 COUNT, WEIGHT, FIRST_TERM = 0, 1, 2
-MOMENTS = ["count", "x", "y", "xx", "yy", "xy"]  # the last axis of `moments`
 
 
 def add_samples(

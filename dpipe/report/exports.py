@@ -131,8 +131,7 @@ FORMATS = {
 
 
 def parse_formats(names: str | Iterable[str]) -> list[str]:
-    """Zarr may be named, and is written anyway."""
-    chosen = choose_each("format", names, ("zarr", *FORMATS))
+    chosen = choose_each("format", names, FORMATS)
     return [name for name in FORMATS if name in chosen]
 
 

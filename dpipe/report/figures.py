@@ -26,7 +26,7 @@ from dpipe.errors import InputError
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.report.coasts import geography, outline_lines
 from dpipe.report.views import colour_limit, methods_in, periods_in, view_values, views_for
-from dpipe.results.checks import too_little_data
+from dpipe.results.checks import LOWER_BOUND
 
 ColourLimits = tuple[float | None, float | None]
 PAGE_WIDTH = 7.2  # inches: two columns of a journal
@@ -106,24 +106,24 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     methods = methods_in(maps)
     axes = figure.subplots()
     axes.axhline(0, color="0.6", linewidth=0.6)
-    is_thin = too_little_data(rows) != ""
+    is_bound = rows["flags"].str.contains(LOWER_BOUND)
     for number, method in enumerate(methods):
         own = rows.method == method
         colour = METHODS[method].colour
         x = np.arange(len(periods)) + 0.16 * (number - (len(methods) - 1) / 2)
         axes.vlines(x, rows.low[own], rows.high[own], colour)
-        axes.plot(x, rows.tg_per_year.mask(is_thin)[own], "o", color=colour, markersize=4, label=method)
-        axes.plot(x, rows.tg_per_year.where(is_thin)[own], "o", color=colour, markersize=4, markerfacecolor="white")
+        axes.plot(x, rows.tg_per_year.mask(is_bound)[own], "o", color=colour, markersize=4, label=method)
+        axes.plot(x, rows.tg_per_year.where(is_bound)[own], "^", color=colour, markersize=5)
         if "inventory_tg_per_year" in rows:
             label = "inventory" if number == len(methods) - 1 else None
             axes.plot(x, rows.inventory_tg_per_year[own], "k_", markersize=9, label=label)
     step = math.ceil(len(periods) / 8)
     axes.set_xticks(range(0, len(periods), step), periods[::step])
     axes.set(xlim=(-0.5, len(periods) - 0.5), ylabel="Emission (Tg yr⁻¹)")
-    hollow = ". Hollow: too little data" if (is_thin & rows.tg_per_year.notna()).any() else ""
     title = f"{maps.attrs['title']}: {maps.attrs['region']}{_if_simulated(maps)}"
-    axes.set_title(f"{title}. Bars: 95% intervals of sampling{hollow}", fontsize=9, parse_math=False)
-    figure.legend(loc="outside right upper", frameon=False)
+    key = "Bars: 95% intervals" + ". Triangles: at least" * is_bound.any()
+    axes.set_title(f"{title}\n{key}", fontsize=9, parse_math=False)
+    figure.legend(loc="outside lower center", ncols=len(methods) + 1, frameon=False)
     return figure
 
 

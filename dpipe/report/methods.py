@@ -4,7 +4,8 @@ from importlib.metadata import version
 
 from dpipe.caveats import SIMULATED
 from dpipe.dates import iso
-from dpipe.results.estimate import EstimateGraph
+from dpipe.report.wording import Row, stated
+from dpipe.results.estimate import EstimateGraph, Tables
 from dpipe.results.variations import as_flag
 
 ROBERTS = (
@@ -32,6 +33,7 @@ BACKGROUNDS = {
     "all": "The background was fitted through all the observations.",
     "none": "No background was removed.",
 }
+FACTORS = {"daily_cycle": "the wind's daily cycle", "kernel_factor": "the averaging kernel"}
 HEIGHTS = {
     "product": "the 10 m winds supplied with the observations",
     "station": "those of surface stations",
@@ -40,8 +42,8 @@ HEIGHTS = {
 }
 
 
-def methods_paragraph(estimate: EstimateGraph) -> str:
-    """The paragraph, and after a blank line each work that it cites."""
+def methods_paragraph(estimate: EstimateGraph, results: Tables) -> str:
+    """The paragraph, and after blank lines what was assumed of the data, and each work that the paragraph cites."""
     observations, choices, options = estimate.observations, estimate.choices, estimate.choices.options
     settings, attrs, days = observations.settings, observations.attrs, estimate.regions[0].observations.days
     processors = ", ".join(line.split()[-1] for line in str(attrs.get("processors", "")).splitlines())
@@ -62,6 +64,8 @@ def methods_paragraph(estimate: EstimateGraph) -> str:
         f"Winds were {height.format(model=model, height=settings.get('wind_height'))}, at "
         f"{f'{hours} UTC' if hours else 'the time of the overpass'}." * ("wind_height" in settings),
         f"The wind store's snapshot was {attrs.get('wind_snapshots')}." * bool(attrs.get("wind_snapshots")),
+        "The winds were changed after the cube was opened." * observations.winds_changed,
+        _wind_scale(estimate),
         f"Emission was taken as {'; and as '.join(METHODS.get(each.name, each.name) for each in choices.methods)}, "
         f"with differences of order {options.order}.",
         BACKGROUNDS[options.background],
@@ -71,14 +75,40 @@ def methods_paragraph(estimate: EstimateGraph) -> str:
         f"The lifetime was {options.lifetime} h ± {options.lifetime_error:.0%}." * bool(options.lifetime),
         f"NO2 was scaled to NOx by {options.nox_ratio}." * bool(options.nox_ratio),
         f"Budgets are sums over each outline{f', by {options.period}' * (options.period != 'all')}, in which cells "
-        "without an estimate count as zero. Sampling errors are from a jackknife over 24 blocks of time. Total 95% "
-        f"intervals add a wind error of {options.wind_error:.0%}, lasting biases of the retrieval, and the amounts by "
-        "which a low wind and a wide source make the method run low.",
+        "without an estimate count as zero. Each 95% interval covers sampling, from a jackknife over 24 blocks of "
+        f"time, an error of {options.wind_error:.0%} in the wind and any in its scale, lasting biases of the "
+        "retrieval, and what the method misses of a wide or partly seen source.",
         f"The inventory was {estimate.inventory.name}." if estimate.inventory else "",
         "Each budget was shared among sectors in proportion to their inventories, blurred to the map's resolution."
         * bool(estimate.inventory and estimate.inventory.sectors),
         "Its sensitivity to each choice was tested with paired jackknife replicates." * choices.sensitivity,
+        *(_result(row) for row in results.headline.to_dict("records")),
         str(attrs.get("acknowledgement", "")).replace(SIMULATED, "").strip(),
     ]
     text = " ".join(filter(None, sentences))
-    return "\n\n".join([text, *(work for key, work in CITED.items() if key in text)]) + "\n"
+    notes = [line for line in observations.caveats if line != SIMULATED]
+    notes += estimate.inventory.notes if estimate.inventory else ()
+    about_data = [" ".join(["Notes on the data:", *notes])] if notes else []
+    return "\n\n".join([text, *about_data, *(work for key, work in CITED.items() if key in text)]) + "\n"
+
+
+def _wind_scale(estimate: EstimateGraph) -> str:
+    observations, choices = estimate.observations, estimate.choices
+    scale = observations.wind_scale(choices.options)
+    if scale.overpass == 1:
+        return "The winds were not scaled."
+    if choices.options.wind_scale:
+        return f"The winds were multiplied by {scale.overpass:g}."
+    uses_earlier = "earlier_speed" in observations.arrays.keys() & choices.leading.reads
+    earlier = f", and those of the hours before the overpass by {scale.earlier:.2f}" * uses_earlier
+    return (
+        f"To give the boundary layer's mean wind, the winds were multiplied by {scale.overpass:.2f}{earlier}, as in "
+        "radiosonde and reanalysis profiles."
+    )
+
+
+def _result(row: Row) -> str:
+    """One budget, with the factors that its method applied."""
+    applied = [f"{row[name]:.2f} for {cause}" for name, cause in FACTORS.items() if abs(row[name] - 1) >= 0.005]
+    factors = f" That includes a factor of {' and one of '.join(applied)}." * bool(applied)
+    return f"For {row['region']}, the {row['method']} method gives {stated(row)}.{factors}"

@@ -24,9 +24,9 @@ from dpipe.regions.sphere import polygons
 from dpipe.report import coasts, views
 from dpipe.report.exports import records
 from dpipe.report.methods import methods_paragraph
+from dpipe.report.wording import UNITS, figures
 from dpipe.results.catalogue import REACH
 from dpipe.results.changes import bulletin
-from dpipe.results.checks import too_little_data
 from dpipe.results.estimate import EstimateGraph, Tables
 from dpipe.results.hotspots import reach_km
 from dpipe.results.region import RegionGraph
@@ -47,7 +47,7 @@ class Provenance:
 
 def render(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset], provenance: Provenance) -> str:
     """The page's HTML. `maps` holds each region's, as they are stored."""
-    observations = estimate.observations
+    observations, choices = estimate.observations, estimate.choices
     made_with = observations.settings
     made_with |= made_with.pop("filters", {})
     environment = jinja2.Environment(loader=jinja2.PackageLoader("dpipe.report", "assets"), autoescape=True)
@@ -56,7 +56,7 @@ def render(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset],
         title=maps[0].attrs["title"],
         dates=f"{iso(days[0])} to {iso(days[-1])}",
         simulated=SIMULATED in observations.attrs.get("caveats", ""),
-        paragraph=methods_paragraph(estimate).split("\n\n"),
+        paragraph=methods_paragraph(estimate, results).split("\n\n"),
         recent=estimate.choices.recent,
         data=_data(estimate, results, maps),
         wind_error=f"{estimate.choices.options.wind_error:.0%}",
@@ -67,7 +67,7 @@ def render(estimate: EstimateGraph, results: Tables, maps: Sequence[xr.Dataset],
         sections={
             "Inputs": provenance.inputs | ({"inventory": estimate.inventory.name} if estimate.inventory else {}),
             "Cube": _shown(made_with),
-            "Estimate": _shown(asdict(estimate.choices.options))
+            "Estimate": _shown(asdict(choices.options) | {"method": [each.name for each in choices.methods]})
             | {f"days left out, {k}": v for k, v in results.days_left_out.items()},
         },
         credits=[observations.attrs.get("acknowledgement", "").strip(), coasts.CREDIT],
@@ -125,7 +125,7 @@ def _table(name: str, table: pd.DataFrame) -> dict[str, Any]:
     elif len(table) > MOST_ROWS and name in ("sectors", "sensitivity"):
         name, table = f"{name}_without_zones", table[table.zone == ""]
     if name in ("budget", "whole_record"):
-        table = table.assign(too_little_data=too_little_data(table))
+        table = table.assign(shown=[[figures(row, units) for units in UNITS] for row in table.to_dict("records")])
     rows = [list(row.values()) for row in records(table)]
     return {"name": f"{name}.csv", "columns": columns, "keys": list(table), "rows": packed(json.dumps(rows).encode())}
 

@@ -26,14 +26,15 @@ FLUX, FLUX_SCALE = "kg km⁻² h⁻¹", 3.6e9  # from kg m-2 s-1
 SIGNIFICANT = 2  # sigmas
 COLUMN_EXPLANATIONS = {
     "Tg/yr": "Million tonnes a year, as a mean rate over the period. 1 Tg/yr is 114 t/h, and 1,000 Gg/yr.",
-    "95% interval, Sigma": "The range and the standard error that follow from which days happened to be seen, and from "
-    "noise. They leave out the wind's error, and the method's bias.",
-    "Total 95% interval": "It adds those, so quote this one. It reaches further up than down.",
-    "Propagated sigma": "The paper's formula for the error. It can be far off, so only compare it with the paper.",
+    "95% interval": "It covers sampling, noise, the wind, the retrieval and what the method can miss, so it is the one "
+    "to quote. It reaches further up than down.",
+    "At least": "The method cannot see all of this emission: the outline is very wide or partly unseen, or the wind is "
+    "from far away.",
     "Inventory, Whole inventory": "What the inventory has in the cells that have an estimate, and in all the outline.",
-    "Map coverage": "The share of the area with an estimate, but for unseen sea. The rest counts as zero.",
+    "Map coverage": "The share of the area with an estimate, but for unseen sea. The rest counts as zero. Under half "
+    "gives no value.",
     "Daily coverage, Days": "The share of the area that was seen on an average day, and the days with any data.",
-    "Flags": "The kinds of warning on a budget. A lower bound is too wide for the method to see all of it.",
+    "Flags": "The kinds of warning on a budget.",
     "Excess": "A hotspot's rate above its surroundings. A weak one runs high, and a wide one low.",
     "Footprint": "All that the 5 × 5 cells round a hotspot emit, its surroundings included.",
     "Source": "A hotspot, a place that has changed, or one with plumes. Its rate is the mean of its daily plumes.",
@@ -65,7 +66,7 @@ VIEWS = {
         "Significant", "The smoothed map where it is over two sigmas. Noise alone puts one cell in twenty there."
     ),
     "raw": ViewStyle("Raw emission", "What the budget adds up. Negative cells are noise, or a bias of the retrieval."),
-    "sigma": ViewStyle("Sigma", "The standard error of a raw cell.", colours=SEQUENTIAL, centred=False),
+    "sigma": ViewStyle("Sigma", "The sampling error of a raw cell.", colours=SEQUENTIAL, centred=False),
     "enhancement": ViewStyle(
         "Mean enhancement", "The gas above its background, wherever it came from.", "mmol m⁻²", 1e3
     ),

@@ -24,7 +24,7 @@ from dpipe.kernels.changes import BIN, Jump, Series, jump_in
 from dpipe.results.catalogue import ARTEFACT
 from dpipe.results.hotspots import cells_apart, centre_of
 from dpipe.results.totals import Zones
-from dpipe.results.trends import Cell, Listing, Row, by_block, processor_changes
+from dpipe.results.trends import Cell, Listing, Row, by_block, mean_rate, processor_changes
 
 COLUMNS = [
     "kind", "lat", "lon", "date", "before", "after", "units", "id", "of", "region", "zone", "sigma_before",
@@ -165,13 +165,11 @@ def as_source(cell: Cell, series: Series, grid: Grid, listing: Listing | None) -
         row |= {"hotspot_kg_per_hour": listing.kg_per_hour, "flags": ARTEFACT if listing.follows else ""}
     if len(series.rates) < 2:
         return row
-    mean, roots = np.average(series.rates, weights=series.weights), np.sqrt(series.weights)
+    roots = np.sqrt(series.weights)
     noise = 1.4826 * np.median(np.abs(np.diff(series.rates) / np.hypot(1 / roots[1:], 1 / roots[:-1])))
     days = series.starts[series.rates * roots > DETECTED * noise]
     seen = days if len(days) else series.starts
-    sigma = np.sqrt(np.average((series.rates - mean) ** 2, weights=series.weights) / (len(roots) - 1))
-    figures = {"detections": len(days), "kg_per_hour": float(mean), "sigma": float(sigma)}
-    return row | figures | {"first_seen": iso(seen[0]), "last_seen": iso(seen[-1])}
+    return row | mean_rate(series) | {"detections": len(days), "first_seen": iso(seen[0]), "last_seen": iso(seen[-1])}
 
 
 def _figures(jump: Jump, processors: str) -> Row:

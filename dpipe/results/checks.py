@@ -1,4 +1,4 @@
-"""The checks on a budget. Each yields the kind and the text of a warning, for every reason not to trust it."""
+"""The flags on a budget: doubts that no correction or interval settles, and that would change what a user does."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,50 +9,33 @@ import pandas as pd
 import xarray as xr
 
 from dpipe.analysis.domain import Domain
+from dpipe.analysis.methods import MAX_DAILY_CYCLE
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.periods import EMPTY_YEAR, SEASONS, seasons
-from dpipe.errors import listing, plural
+from dpipe.errors import InputError, listing, plural
 from dpipe.grid import Grid
-from dpipe.kernels.fits import MIN_CELLS
-from dpipe.kernels.sums import MIN_BLOCKS, MOMENTS, correlation
+from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.regions.region import Region
-from dpipe.results.errors import wind_shortfall
-from dpipe.results.hotspots import SURFACE_TERMS
+from dpipe.results.budgets import KEYS, MIN_COVERAGE
+from dpipe.results.errors import WIDE
 from dpipe.results.totals import Zones
 
-COLUMNS = ["region", "zone", "period", "method", "kind", "warning"]
-LOW_MAP_COVERAGE = 0.9
-FEW_DAYS, LEAST_COVERAGE = 20, 0.5  # with less of either, a report shows a budget as too little data
-FEW_DAYS_IN_SEASON = 3
-STRONG_CORRELATION = 0.4
-CELLS_FOR_CORRELATION = 30
+COLUMNS = [*KEYS, "kind", "warning"]
+NO_ESTIMATE, LOWER_BOUND = "no estimate", "lower bound"  # the kinds that decide how a budget is shown
+# A budget is only a lower bound beyond any of these: the share of its area that is missing, its width in m, and the
+# distance in km from its winds' station.
+MAX_UNSEEN, MAX_WIDTH, MAX_STATION_KM = 0.1, WIDE[-1], 200
+MIN_DAYS_IN_SEASON = 3
 WHOLE_COLUMN = {"ch4": 0.1, "co": 0.01}  # mol m-2: a fraction of the background, and far above any mean enhancement
 NO_BACKGROUND = (
-    "--background none was given, but the columns still hold their background. The result is then mostly the "
-    "divergence of the wind and of the terrain, and no emission. Leave the flag out."
+    "--background none was given, but the columns still hold their background. The result would be the divergence of "
+    "the wind and of the terrain, and no emission. Leave the flag out, or subtract a background first."
 )
-NO_INTERVAL = f"Too few days for an interval: it needs data in at least {MIN_BLOCKS} separate blocks of time."
-HOLE = "A hole in the map lies beside a source, and hides about {:.2g} Tg/yr. --method robust bridges small holes."
-LEFT_OUT = "{} of {} were left out, for having under {} cells to fit a background, or no usable wind."
-EDGE = "The outline is within {} of the edge of the cube or map, where there is no estimate."
-CORRELATES = "The map correlates with {} (r = {:.2f}), so part of it may be a bias of the retrieval."
-TOO_WIDE = (
-    "The area is about {:,.0f} km across, so its budget is a lower bound. Gas leaves the boundary layer before it "
-    "leaves so wide an area, and the method misses part of it. `high_total` allows for that."
+STRONG_CYCLE = (
+    "The `earlier_speed` is over 1.5 times the speed of `u` and `v`, or under two thirds of it, which few daily cycles "
+    "are. If you changed the winds, change `earlier_speed` alike, or drop it."
 )
-SEA = "{:.0%} of the outline is sea that was never seen. The coverage leaves it out, and its emission counts as zero."
-DISAGREES = "This budget differs from {}'s by over a third, and by more than chance. At least one of them is biased."
-LOW_WIND = (
-    "The wind (--wind-height {}) is slower than the boundary layer's, which carries the gas. Expect budgets to be "
-    "about {:.0%} too low. `high_total` allows for that, and --wind-height pbl avoids it."
-)
-SHALLOW_NIGHTS = (
-    "This cube's `earlier_speed` is that of the night's shallow boundary layer, which can make robust a quarter too "
-    "low. Ingest the days into a new cube."
-)
-HOLE_SHARE = 0.03  # of a budget
-LOWER_BOUND, WIDEST = "lower bound", 1_000_000  # m across
-LARGE_FACTOR = 4 / 3
+BEYOND_INVENTORY = "The outline reaches beyond the inventory's grid, so the two are not compared."
 KindAndText = tuple[str, str]
 
 
@@ -68,22 +51,18 @@ def of_region(
 ) -> Iterator[dict[str, Any]]:
     """Every warning on one region's `budget`. Those on a whole zone or period come before those on its rows."""
     rows = iter(budget.to_dict("records"))
-    periods, options, gas = domain.periods, domain.options, domain.gas
+    periods, options = domain.periods, domain.options
     halo = max(method.operator(options, domain.grid).halo or method.daily_halo(options) for method in methods)
     empty_years = sum(len(stretch) for stretch in domain.idle if len(stretch) >= EMPTY_YEAR)  # in days
-    by_zone = zip(zones.names, zones.outlines, totals.observed.values.T, totals.used.values.T)
-    for zone, outline, observed, used in by_zone:
+    for zone, outline, used in zip(zones.names, zones.outlines, totals.used.values.T):
         yield from as_rows(of_edge(outline, domain.grid, halo) if outline else (), name, zone)
         for number, label in enumerate(periods.labels):
-            within = periods.number == number
-            length = periods.ends[number] - periods.starts[number] - empty_years * (options.period == "all")
-            found = of_days(domain.dates[within & used], int(observed[within].sum()), whole_year=length >= 330)
-            yield from as_rows(found, name, zone, label)
-            for method, moments, row in zip(methods, totals.variables["moments"].values[number], rows):
-                reasons = [*of_budget(row), *of_holes(row, method), *of_background(row, gas, method), *of_size(row)]
-                if not zone:
-                    reasons += [*of_corrections(row, gas, method), *of_surface(moments)]
-                yield from as_rows(reasons, name, zone, label, method.name)
+            if periods.ends[number] - periods.starts[number] - empty_years * (options.period == "all") >= 330:
+                yield from as_rows(of_seasons(domain.dates[used & (periods.number == number)]), name, zone, label)
+            for method, row in zip(methods, rows):
+                if method.needs_background and row["enhancement"] > WHOLE_COLUMN.get(domain.gas, np.inf):
+                    raise InputError(NO_BACKGROUND)
+                yield from as_rows(of_budget(row, domain), name, zone, label, method.name)
 
 
 def flags_of(budget: pd.DataFrame, warnings: pd.DataFrame) -> list[str]:
@@ -93,81 +72,41 @@ def flags_of(budget: pd.DataFrame, warnings: pd.DataFrame) -> list[str]:
         kinds[tuple(place)].append(kind)
     return [
         "; ".join(kinds[region, zone, "", ""] + kinds[region, zone, period, ""] + kinds[region, zone, period, method])
-        for region, zone, period, method in budget[COLUMNS[:4]].values.tolist()
+        for region, zone, period, method in budget[KEYS].values.tolist()
     ]
 
 
-def too_little_data(budget: pd.DataFrame) -> pd.Series:
-    """For each row of a budget, why its figure must not be shown as a result. Empty where it may be."""
-    causes = {
-        "most of the area has no estimate": budget.map_coverage < LEAST_COVERAGE,
-        "too few days were seen to trust it": (budget.days < FEW_DAYS) | budget.sigma.isna(),
-    }
-    return pd.Series(np.select(list(causes.values()), list(causes), ""), budget.index)
+def of_budget(row: Mapping[str, Any], domain: Domain) -> Iterator[KindAndText]:
+    """Why a row has no value, or why its value is only a lower bound."""
+    if row["map_coverage"] < MIN_COVERAGE:
+        yield NO_ESTIMATE, f"There is no value, since only {row['map_coverage']:.0%} of the area has an estimate."
+    elif np.isnan(row["tg_per_year"]):
+        seen = f"{plural(row['days'], 'day')} of data"
+        yield NO_ESTIMATE, f"There is no value, since {seen} cannot give an interval. It needs {MIN_BLOCKS} apart."
+    elif reasons := list(_why_too_low(row, domain)):
+        yield LOWER_BOUND, f"This is a lower bound, since {', and '.join(reasons)}."
+    is_at_limit = abs(np.log(row["daily_cycle"])) > 0.999 * np.log(MAX_DAILY_CYCLE)
+    if is_at_limit and domain.wind_scale.earlier == domain.wind_scale.overpass and row["days"] >= 30:
+        yield "daily cycle", STRONG_CYCLE
 
 
-def of_winds(settings: Mapping[str, Any], methods: Sequence[Method]) -> Iterator[str]:
-    """What a cube's settings say of its winds. A station's and the product's have caveats of their own."""
-    if wind_shortfall(height := settings.get("wind_height")) and height not in ("station", "product"):
-        yield LOW_WIND.format(height, 1 - 1 / (1 + wind_shortfall(height)))
-    is_shallow = height == "pbl" and settings.get("earlier_speed") and not settings.get("keeps_depth")
-    if is_shallow and any("earlier_speed" in method.reads for method in methods):
-        yield SHALLOW_NIGHTS
+def _why_too_low(row: Mapping[str, Any], domain: Domain) -> Iterator[str]:
+    if row["map_coverage"] < 1 - MAX_UNSEEN:
+        yield f"{1 - row['map_coverage']:.0%} of the area has no estimate and counts as zero"
+    if row["unseen_sea"] > MAX_UNSEEN:
+        yield f"{row['unseen_sea']:.0%} of the outline is sea that was never seen, which the interval leaves out too"
+    if row["width"] > MAX_WIDTH:
+        yield f"gas leaves the boundary layer before it crosses {round(row['width'] / 1000, -1):,.0f} km"
+    if row["station_km"] > MAX_STATION_KM:
+        yield f"the winds are from a station about {round(row['station_km'], -1):,.0f} km away"
+    if domain.gas not in WHOLE_COLUMN and not domain.options.lifetime:
+        yield "without --lifetime it is the emission less the chemical loss, which the interval leaves out too"
 
 
-def of_budget(row: Mapping[str, Any]) -> Iterator[KindAndText]:
-    """Whether a row has an estimate, in enough of its area, and with an interval."""
-    if np.isnan(row["tg_per_year"]):
-        yield "no estimate", "No cell has an estimate, because too few neighbouring cells were seen."
-        return
-    if row["map_coverage"] < LOW_MAP_COVERAGE:
-        share = f"{row['map_coverage']:.0%}"
-        yield "coverage", f"Low map coverage: {share} of the area has an estimate, and the rest counts as zero."
-    if np.isnan(row["sigma"]):
-        yield "no interval", NO_INTERVAL
-
-
-def of_size(row: Mapping[str, Any]) -> Iterator[KindAndText]:
-    """Whether an outline is too wide to be more than a lower bound, has much sea, or divides the methods."""
-    if row["width"] > WIDEST:
-        yield LOWER_BOUND, TOO_WIDE.format(round(row["width"] / 1000, -1))
-    if row["unseen_sea"] > 1 - LOW_MAP_COVERAGE:
-        yield "sea", SEA.format(row["unseen_sea"])
-    if row["disagrees_with"]:
-        yield "disagreement", DISAGREES.format(row["disagrees_with"])
-
-
-def of_holes(row: Mapping[str, Any], method: Method) -> Iterator[KindAndText]:
-    """Whether small holes hide part of a source. Coverage can read 98% while one lies in the rest."""
-    lost = row["in_holes"]
-    whole = row["tg_per_year"] + row["in_holes"]
-    if not method.bridges and whole > 2 * row["sigma"] and lost > HOLE_SHARE * whole:
-        yield "hole", HOLE.format(lost)
-
-
-def of_corrections(row: Mapping[str, Any], gas: str, method: Method) -> Iterator[KindAndText]:
-    """From `has_VARIABLE`, the share of the data that had each of the variables with which a method corrects."""
-    for correction in method.corrections:
-        if row[f"has_{correction.variable}"] < 0.5 and gas in correction.gases:
-            yield correction.variable.replace("_", " "), correction.if_lacking
-        elif max(factor := row.get(correction.factor, 1), 1 / max(factor, 1e-9)) > LARGE_FACTOR:
-            yield correction.variable.replace("_", " "), correction.if_large.format(factor)
-
-
-def of_background(row: Mapping[str, Any], gas: str, method: Method) -> Iterator[KindAndText]:
-    """Whether the columns still hold their background."""
-    if method.needs_background and row["enhancement"] > WHOLE_COLUMN.get(gas, np.inf):
-        yield "background", NO_BACKGROUND
-
-
-def of_days(used: np.ndarray, observed: int, whole_year: bool) -> Iterator[KindAndText]:
-    """From the days that were used in a zone, and the number on which it was observed."""
-    if len(used) < FEW_DAYS:
-        yield "few days", f"Only {plural(len(used), 'day')} of data: too few to trust."
-    if observed - len(used) > observed / 4:
-        yield "days left out", LEFT_OUT.format(observed - len(used), plural(observed, "observed day"), MIN_CELLS)
+def of_seasons(used: np.ndarray) -> Iterator[KindAndText]:
+    """Whether the days that were used in a year or more leave out a season."""
     counts = np.bincount(seasons(used), minlength=4)
-    if whole_year and (missing := [name for name, count in zip(SEASONS, counts) if count < FEW_DAYS_IN_SEASON]):
+    if len(used) and (missing := [name for name, count in zip(SEASONS, counts) if count < MIN_DAYS_IN_SEASON]):
         yield "season", f"A season is missing ({listing(missing)}), so the rate is not a mean over the year."
 
 
@@ -182,13 +121,4 @@ def of_edge(shape: Region, grid: Grid, halo: int) -> Iterator[KindAndText]:
     clears_south = south <= -90 or box.south - south >= least_y
     clears_north = north >= 90 or north - box.north >= least_y
     if not (clears_sides and clears_south and clears_north):
-        yield "edge", EDGE.format(plural(halo, "cell"))
-
-
-def of_surface(sums: np.ndarray) -> Iterator[KindAndText]:
-    """Whether the map correlates with terrain or albedo, from its `moments` with each of the SURFACE_TERMS."""
-    strengths = np.where(sums[:, MOMENTS.index("count")] >= CELLS_FOR_CORRELATION, correlation(sums), 0)
-    for name in dict.fromkeys(SURFACE_TERMS.values()):
-        strongest = max((r for r, cause in zip(strengths, SURFACE_TERMS.values()) if cause == name), key=abs)
-        if abs(strongest) > STRONG_CORRELATION:
-            yield name, CORRELATES.format(name, strongest)
+        yield "edge", f"The outline is within {plural(halo, 'cell')} of the map's edge, where there is no estimate."

@@ -1,55 +1,149 @@
-"""A budget's total error, term by term. Each is in Tg yr-1.
+"""The one interval of a rate, from every error that can be bounded. docs/methods.md explains each term.
 
-    low_total  = budget − √(t² + s²)                           t is half of the jackknife's interval
-    high_total = budget + bias_wind + √(t² + s² + bias_wide²)  s is 1.96 × the other sigmas, in quadrature
+    reach = √[(t × sigma_sampling)² + 1.96² × Σ other sigmas²]        t is Student's, for the jackknife's blocks
+    low   = rate − reach
+    high  = rate + √[reach² + (bias_venting + bias_method)²] + bias_wide + bias_unseen + bias_station
+    sigma = √[Σ sigmas² + (Σ biases ÷ 2)²]
 
-The two biases can only make a budget too low, so the interval is lopsided.
+A bias is the most by which a rate can be too low for one reason, so the interval reaches further up than down.
 """
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
+from scipy.special import stdtrit
 
+from dpipe.analysis.methods import METHODS
+from dpipe.analysis.observations import Observations
 from dpipe.analysis.options import AnalysisOptions
+from dpipe.analysis.periods import BLOCKS
+from dpipe.caveats import FEW_LEVELS
 from dpipe.dates import DAY
 from dpipe.grid import METRES_PER_DEGREE, unit_vectors
-from dpipe.instrument import PATTERN, PATTERN_LENGTH
+from dpipe.instrument import KERNEL_ERROR, PATTERN, PATTERN_LENGTH
 from dpipe.kernels.physics import MOLAR_MASS, TG_PER_YEAR, moles_per_area
 from dpipe.regions.region import Region
 from dpipe.regions.sphere import edges_of
-from dpipe.sources.winds.heights import PBL, speed_at
+from dpipe.sources.winds.heights import STATION
 
-Columns = Mapping[str, np.ndarray]
-SIGMAS = ("sigma_wind", "sigma_pattern", "sigma_slope", "sigma_lifetime")
+SIGMAS = [
+    "sigma_sampling", "sigma_wind", "sigma_wind_scale", "sigma_kernel", "sigma_pattern", "sigma_slope",
+    "sigma_lifetime",
+]  # fmt: skip
+BIASES = ["bias_venting", "bias_method", "bias_wide", "bias_unseen", "bias_station"]
 NORMAL_95 = 1.959964
 MOST_PIECES = 1000  # of an outline
 # Tg yr-1 of methane that a wind of 1 m s-1 carries across 1 m, for each ppb in the column.
 TG_PER_PPB = float(moles_per_area(1, 101_325)) * MOLAR_MASS["ch4"] * TG_PER_YEAR
 SLOPE = 1 / METRES_PER_DEGREE  # ppb m-1: about how fast methane's background changes with latitude
-VENTING = 2 * DAY  # s. A day takes 40 to 50% of a tracer out of the boundary layer (Donnell et al. 2001).
+VENTING = 2 * DAY  # s. A day then takes 39% of a tracer out of the boundary layer, the least of Donnell et al. (2001).
+DAILY_CYCLE_ERROR = 0.1  # of a rate that could not be corrected for the wind's daily cycle
+FEW_LEVELS_ERROR = 0.05  # of a mean wind over few levels
+WIDE = (600_000, 1_000_000)  # m across, between which an outline goes from a basin to a wide zone
+ENOUGH_COVERAGE = 0.95  # of an outline. What is then missing is too little to count beside the other terms.
+UNSEEN_RATIO = 1.5  # how many times as much as the seen part an outline's unseen part may emit, area for area
+WIND_CORRELATION_KM = 400.0  # over which the correlation between two places' winds may fall to 1/e
+UNPLACED_STATION_KM = 200.0  # the distance that is assumed for a station whose table gives no place
+POINT_SOURCE_LOSS = 0.5  # the share of a point source's rate that its lifetime is taken to supply
 
 
-def total_error(rows: Columns, options: AnalysisOptions, wind_height: str | None) -> dict[str, np.ndarray]:
-    """From a budget's rows with their `sigma_pattern` and `sigma_slope`. One of those that is not known is left out."""
-    total = rows["tg_per_year"]
-    emitted = np.maximum(total, 0)
-    terms = {
-        "sigma_wind": options.wind_error * np.abs(total),
-        "sigma_lifetime": options.lifetime_error * np.abs(rows["lost_to_chemistry"]),
-        "bias_wind": emitted * wind_shortfall(wind_height),
-        "bias_wide": emitted * (1 / share_not_vented(rows["width"], rows["speed"], options.decay) - 1),
-    }
-    systematic = np.sqrt(np.nansum(np.square([(terms | dict(rows))[name] for name in SIGMAS]), axis=0))
-    reach = np.hypot(rows["high"] - total, NORMAL_95 * systematic)
-    high = total + terms["bias_wind"] + np.hypot(reach, terms["bias_wide"])
-    return terms | {"sigma_total": np.hypot(rows["sigma"], systematic), "low_total": total - reach, "high_total": high}
+@dataclass(frozen=True)
+class ErrorModel:
+    """The errors of one estimate's rates, which follow from its cube and its options."""
+
+    observations: Observations
+    options: AnalysisOptions
+
+    def of_budgets(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Each term, `sigma`, `low` and `high` in Tg yr-1, for rows as `budget_table` begins them."""
+        rate, vented = rows.tg_per_year, share_not_vented(rows.width, rows.speed, self.options.decay)
+        shortfall = rows.method.map(lambda name: METHODS[name].shortfall)
+        terms = (
+            self._relative_sigmas(rows)
+            .mul(rate.abs(), axis=0)
+            .assign(
+                sigma_sampling=rows.sigma_sampling,
+                sigma_pattern=rows.sigma_pattern,
+                sigma_slope=rows.sigma_slope,
+                sigma_lifetime=self.options.lifetime_error * rows.lost_to_chemistry.abs(),
+                bias_venting=rate.clip(0) * (1 / vented - 1),
+                bias_method=rate.clip(0) / vented * shortfall / (1 - shortfall) + rows.in_holes.clip(0),
+            )
+        )
+        hidden = {
+            "bias_wide": np.interp(rows.width, WIDE, (0, 1)) * (1 - vented),
+            "bias_unseen": UNSEEN_RATIO * (ENOUGH_COVERAGE / rows.map_coverage - 1).clip(0),
+            "bias_station": np.expm1(rows.station_km / WIND_CORRELATION_KM),
+        }
+        return _interval(rate, terms, rows.degrees_of_freedom, hidden)
+
+    def of_points(self, points: pd.DataFrame, rate: str, sampling: str) -> pd.DataFrame:
+        """`sigma`, `low` and `high` for point sources, from the columns that hold their rate and its sampling error."""
+        size = points[rate].astype(float)
+        terms = (
+            self._relative_sigmas(points)
+            .mul(size.abs(), axis=0)
+            .assign(
+                sigma_sampling=points[sampling].astype(float),
+                sigma_lifetime=self.options.lifetime_error
+                * POINT_SOURCE_LOSS
+                * size.abs()
+                * bool(self.options.lifetime),
+            )
+        )
+        distances = self.station_km(shapely.points(points[["lon", "lat"]].values.astype(float)))
+        hidden = {"bias_station": np.expm1(distances / WIND_CORRELATION_KM)}
+        return _interval(size, terms, BLOCKS - 1, hidden)[["sigma", "low", "high"]]
+
+    def station_km(self, shapes: Sequence[shapely.Geometry | None]) -> np.ndarray:
+        """How far the observations in each shape lay from a station, on average. Zero for a model's winds."""
+        settings, attrs = self.observations.settings, self.observations.attrs
+        is_station = STATION in (settings.get("wind_height"), settings.get("wind_model"))
+        recorded = json.loads(str(attrs.get("station_distances", UNPLACED_STATION_KM * is_station)))
+        if np.isscalar(recorded):
+            return np.full(len(shapes), recorded, float)
+        lon, lat, km = np.transpose(recorded)  # of each 1° square
+        squares = shapely.points(lon, lat)
+        distances = (0 * km if shape is None else shapely.distance(shape, squares) for shape in shapes)
+        return np.array([km[degrees <= degrees.min() + 0.25].mean() for degrees in distances])
+
+    def _relative_sigmas(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The errors that are shares of a rate. A row's `has_VARIABLE` is the share of its data that was corrected."""
+        observations, scale = self.observations, self.observations.wind_scale(self.options)
+        corrected = rows.reindex(columns=["has_earlier_speed", "has_averaging_kernel"]).astype(float)
+        has_cycle, has_kernel = (corrected[name].fillna(0) for name in corrected)
+        uncorrected = np.hypot(scale.overpass_error, DAILY_CYCLE_ERROR * corrected.has_earlier_speed.notna())
+        few_levels = FEW_LEVELS_ERROR * (FEW_LEVELS in observations.caveats)
+        is_retrieval = observations.gas == "ch4" and "product" in observations.settings
+        sigmas = {
+            "sigma_wind": self.options.wind_error,
+            "sigma_wind_scale": np.hypot(has_cycle * scale.earlier_error + (1 - has_cycle) * uncorrected, few_levels),
+            "sigma_kernel": KERNEL_ERROR * is_retrieval * (1 - has_kernel),
+        }
+        return pd.DataFrame(sigmas, rows.index)
 
 
-def wind_shortfall(height: str | None) -> float:
-    """The share by which the boundary layer's mean wind is faster than that at a height. None, if that is not known."""
-    return max(speed_at(PBL) / speed_at(height) - 1, 0)
+def _interval(rate: pd.Series, terms: pd.DataFrame, degrees_of_freedom: Any, hidden: Mapping[str, Any]) -> pd.DataFrame:
+    """The `terms`, with the `hidden` biases and the interval. A term that is not known is left out.
+
+    A `hidden` bias is given as a share of the top of the interval so far. It can leave an estimate near zero, so a
+    share of the estimate would say nothing of it.
+    """
+    terms = terms.reindex(columns=SIGMAS + BIASES)
+    systematic = np.sqrt((terms[SIGMAS[1:]] ** 2).sum(axis=1))
+    reach = np.hypot(terms.sigma_sampling * stdtrit(np.maximum(degrees_of_freedom, 1), 0.975), NORMAL_95 * systematic)
+    high = rate + np.hypot(reach, terms[BIASES].sum(axis=1))
+    for name, share in hidden.items():
+        terms[name] = high.clip(0) * share
+        high = high + terms[name]
+    sigma = np.sqrt(terms.sigma_sampling**2 + systematic**2 + (terms[BIASES].sum(axis=1) / 2) ** 2)
+    return terms.assign(sigma=sigma, low=rate - reach, high=high)
 
 
 def share_not_vented(width: np.ndarray, speed: np.ndarray, decay: float) -> np.ndarray:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dpipe import engine
-from dpipe.analysis.methods import METHODS
+from dpipe import caveats, engine
+from dpipe.analysis.methods import METHODS, ROBUST
 from dpipe.analysis.observations import Observations
 from dpipe.analysis.periods import idle_stretches
 from dpipe.cube.ledger import read_sources
@@ -20,11 +20,12 @@ from dpipe.cube.reader import origin_of
 from dpipe.dates import DateRange
 from dpipe.errors import InputError, in_callers_words, listing, plural, warn
 from dpipe.kernels.physics import TG_PER_YEAR
+from dpipe.regions.region import Region
 from dpipe.results import budgets, changes, checks, hotspots, sectors, sensitivity, trends
 from dpipe.results.catalogue import Catalogue
+from dpipe.results.errors import ErrorModel
 from dpipe.results.over_time import Totals, over_time
 from dpipe.results.region import Choices, RegionGraph
-from dpipe.results.totals import Zones
 from dpipe.results.variations import other_ingests
 
 SECONDS_PER_CELL = 1.5e-8  # rough, to judge whether a cluster pays
@@ -58,6 +59,12 @@ class Tables:
         tables = {name: getattr(self, name) for name in names} | {"whole_record": self.whole and self.whole.budget}
         return {name: table for name, table in tables.items() if table is not None}
 
+    @property
+    def headline(self) -> pd.DataFrame:
+        """The budget of each region over the whole record, with the default method's rows first."""
+        rows = (self.whole or self).budget.query("zone == ''")
+        return rows.sort_values("method", key=lambda methods: methods != ROBUST.name, kind="stable")
+
     def in_catalogue(self, known: Catalogue) -> "Tables":
         """With its sources under the ids that a folder already has for them."""
         catalogue = known.renewed("hotspots", self.catalogue.hotspots)
@@ -66,9 +73,10 @@ class Tables:
         return replace(self, catalogue=catalogue, changes=self.changes.assign(id=renamed))
 
     def messages(self) -> list[str]:
-        """The warnings, with those of one kind in one region told once."""
-        lines = []
-        for _, alike in self.warnings.groupby(["region", "kind"], sort=False):
+        """The warnings, with those of one kind on one region's budgets told once."""
+        lines, warnings = [], self.warnings
+        topic = warnings.kind.where(warnings.region != "", warnings.warning)
+        for _, alike in warnings.groupby(["region", topic], sort=False):
             first = alike.iloc[0]
             where = ", ".join(filter(None, (first.region, first.zone, first.period.removeprefix("all"), first.method)))
             more = f" Likewise in {plural(len(alike) - 1, 'more case')}." if len(alike) > 1 else ""
@@ -86,7 +94,8 @@ class EstimateGraph:
             raise InputError(
                 f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart."
             )
-        self.inventory = choices.inventory.read(self.observations.gas, self._dates()) if choices.inventory else None
+        self.errors = ErrorModel(self.observations, choices.options)
+        self.inventory = choices.inventory and choices.inventory.read(self.observations.gas, self._dates().as_range())
         methods = METHODS.values() if choices.sensitivity else choices.methods
         extras = {"altitude", "albedo"}.union(*(method.reads for method in methods))
         parts = {area: self.observations.around(area, choices.options.days, extras) for area in areas or [None]}
@@ -103,6 +112,11 @@ class EstimateGraph:
         if choices.zones and len(self.unplaced) == len(choices.zones):
             raise InputError(
                 f"None of the zones ({listing(self.unplaced, 3)}) lies in the cube or near the regions asked for."
+            )
+        if self.inventory and all(len(self._uncovered(own)) == len(own.zones.names) for own in self.regions):
+            raise InputError(
+                f"The inventory's grid does not cover all of {listing(region.name for region in self.regions)}, so "
+                "the two cannot be compared. Give a --region or --zones that it covers."
             )
 
     def compute(self, store: Store | None = None, *, with_trends: bool = False, keep_maps: bool = False) -> Tables:
@@ -121,82 +135,100 @@ class EstimateGraph:
                 results.update(more)  # type: ignore[attr-defined]
 
         contrasts = {region: contrasts[region] for region in self.regions if with_trends}
-        found = over_time(totals, contrasts) if with_trends else ([], [], [])
-        tables = self._tables(self.regions, totals, maps, *found)
-        if with_trends and (wholes := [region.whole for region in self.regions if region.whole]):
-            tables = replace(tables, whole=self._tables(wholes, totals, maps, [], [], []))
+        tables = self._tables(self.regions, totals, maps)
+        if with_trends:
+            wholes = [region.whole for region in self.regions if region.whole]
+            tables = replace(tables, whole=self._tables(wholes, totals, maps) if wholes else None)
+            tables = self._with_trends(tables, *over_time(totals, contrasts))
         for message in tables.messages():
             warn(message)
         return tables
 
-    def _tables(
-        self, regions: Sequence[RegionGraph], totals: Totals, maps: Mapping[RegionGraph, xr.Dataset],
-        trend_rows: list[Row], change_rows: list[Row], sources: list[Row],
-    ) -> Tables:  # fmt: skip
-        warnings = checks.as_rows((f"note {number}", note) for number, note in enumerate(self._notes(), 1))
+    def _tables(self, regions: Sequence[RegionGraph], totals: Totals, maps: Mapping[RegionGraph, xr.Dataset]) -> Tables:
+        """All but the trends, the changes and the catalogue, which are left empty."""
+        warnings = checks.as_rows(("data", doubt) for doubt in caveats.doubts(self.observations.caveats))
+        if self.unplaced:
+            warnings += checks.as_rows([("zones", f"Zones outside every map have no row: {listing(self.unplaced)}.")])
         tables, by_sector, varied = [], [], []
         for region in regions:
             table, doubts = self._budget(region, totals[region])
             if region.prior and region.prior.sectors:
-                options = region.choices.options, self.observations.settings.get("wind_height")
-                by_sector.append(sectors.sector_table(totals[region], table, region.prior, region.zones, *options))
-                doubts += checks.as_rows(sectors.overlap_warnings(by_sector[-1]), region.name)
+                by_sector.append(sectors.sector_table(totals[region], table, region.prior, region.zones, self.errors))
             if region.choices.sensitivity:
                 varied.append(self._sensitivity(region, table, totals))
-                doubts += sensitivity.warnings_of(varied[-1], self.choices.leading.name)
             tables.append(table)
             warnings += doubts
-        warnings += [trends.processor_warning(row) for row in trend_rows if row["processor_change"]]
-        budget, warning_table = pd.concat(tables, ignore_index=True), pd.DataFrame(warnings, columns=checks.COLUMNS)
-
-        catalogue = Catalogue().renewed("hotspots", sources)
-        for row in change_rows:
-            row["id"] = catalogue.hotspots[row["source"]]["id"] if "source" in row else row["zone"] or row["region"]
-        change_table = pd.DataFrame(change_rows, columns=changes.COLUMNS)
-        hotspot_table = self._hotspots({region: totals[region] for region in regions})
-        trend_table, site_table = pd.DataFrame(trend_rows, columns=trends.COLUMNS), None
+        budget = pd.concat(tables, ignore_index=True)
+        hotspot_table, site_table = self._hotspots({region: totals[region] for region in regions}, budget), None
         if sites := self.choices.sites:
-            reach = hotspots.reach_km(self.observations.grid)
-            hotspot_table, site_table = hotspots.with_sites(hotspot_table, sites, reach)
-            trend_table = trend_table.assign(sites=hotspots.with_sites(trend_table, sites, reach)[0].sites)
-            near = hotspots.with_sites(change_table, sites, reach)[0].sites
-            change_table = change_table.assign(sites=near.where(change_table.of == "source", ""))
+            hotspot_table, site_table = hotspots.with_sites(hotspot_table, sites, self._reach_km)
 
-        seen, whole = ([budgets.INVENTORY], [budgets.WHOLE_INVENTORY]) if self.inventory else ([], [])
-        columns = [*budgets.COLUMNS, *seen, *budgets.TOTAL_COLUMNS, *whole, "flags"]
-        left_out = {r.name: int((totals[r].observed & ~totals[r].used).isel(zone=0).sum()) for r in regions}
+        columns = [name for name in budgets.COLUMNS if self.inventory or "inventory" not in name]
         order = [*sensitivity.FIRST, *columns, *sensitivity.LAST]
         return Tables(
-            budget=budget.assign(flags=checks.flags_of(budget, warning_table))[columns],
+            budget=budget[columns].copy(),
             errors=budget[budgets.ERROR_COLUMNS].copy(),
             hotspots=hotspot_table,
-            warnings=warning_table,
-            days_left_out=left_out,
+            warnings=pd.DataFrame(warnings, columns=checks.COLUMNS),
+            days_left_out={r.name: int((totals[r].observed & ~totals[r].used).isel(zone=0).sum()) for r in regions},
             maps={region.name: maps[region] for region in regions if region in maps},
-            trends=trend_table,
-            changes=change_table,
-            catalogue=catalogue,
+            trends=pd.DataFrame(columns=trends.COLUMNS),
+            changes=pd.DataFrame(columns=changes.COLUMNS),
+            catalogue=Catalogue(),
             hotspot_sites=site_table,
             sectors=pd.concat(by_sector, ignore_index=True) if by_sector else None,
             sensitivity=self._with_other_ingests(varied).reindex(columns=order) if varied else None,
         )
+
+    def _with_trends(self, tables: Tables, trend_rows: list[Row], change_rows: list[Row], sources: list[Row]) -> Tables:
+        """With the rows of `over_time`. A trend's mean is the whole record's budget, or the catalogue's rate."""
+        catalogue = Catalogue().renewed("hotspots", self._with_intervals(sources))
+        for row in change_rows:
+            row["id"] = catalogue.hotspots[row["source"]]["id"] if "source" in row else row["zone"] or row["region"]
+        whole = (tables.whole or tables).budget.set_index(["region", "zone", "method"]).to_dict("index")
+        trend_rows = self._with_intervals(trend_rows)
+        for row in trend_rows:
+            rate = row if row["kind"] == "hotspot" else whole[row["region"], row["zone"], row["method"]]
+            row |= {"mean": rate.get("kg_per_hour", rate.get("tg_per_year")), "low": rate["low"], "high": rate["high"]}
+        trend_table = pd.DataFrame(trend_rows, columns=trends.COLUMNS)
+        trend_table.loc[trend_table["mean"].isna(), trends.FIGURES] = np.nan
+        change_table = pd.DataFrame(change_rows, columns=changes.COLUMNS)
+        if sites := self.choices.sites:
+            trend_table = trend_table.assign(sites=hotspots.with_sites(trend_table, sites, self._reach_km)[0].sites)
+            near = hotspots.with_sites(change_table, sites, self._reach_km)[0].sites
+            change_table = change_table.assign(sites=near.where(change_table.of == "source", ""))
+        steps = [trends.processor_warning(row) for row in trend_rows if row["processor_change"]]
+        warnings = pd.DataFrame(tables.warnings.to_dict("records") + steps, columns=checks.COLUMNS)
+        return replace(tables, trends=trend_table, changes=change_table, catalogue=catalogue, warnings=warnings)
+
+    def _with_intervals(self, rows: list[Row]) -> list[Row]:
+        """Rows with `sigma`, `low` and `high`, which are NaN unless a row has the mean rate of daily plumes."""
+        points = pd.DataFrame(rows).reindex(columns=["lon", "lat", "kg_per_hour", "sigma_sampling"]).dropna()
+        found = self.errors.of_points(points, "kg_per_hour", "sigma_sampling").reindex(range(len(rows)))
+        return [row | interval for row, interval in zip(rows, found.to_dict("records"))]
+
+    @property
+    def _reach_km(self) -> float:
+        return hotspots.reach_km(self.observations.grid)
 
     def _with_other_ingests(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         """The regions' sensitivities, and a row with no figures for each choice that only another cube can vary."""
         cube = origin_of(self.cube)
         found = other_ingests(self.observations.settings, read_sources(cube) if cube else None, self._dates())
         named = pd.DataFrame([{"choice": each.choice, "value": each.value, "how": each.how} for each in found])
-        named = named.assign(**dict.fromkeys([*sensitivity.KEYS, "flags"], ""), significant=False)
+        named = named.assign(**dict.fromkeys([*budgets.KEYS, "flags"], ""), significant=False)
         return pd.concat([*tables, named] if len(named) else tables, ignore_index=True).astype({"days": "Int64"})
 
     def _budget(self, region: RegionGraph, totals: xr.Dataset) -> tuple[pd.DataFrame, list[Row]]:
         """One graph's rows of the budget, and the warnings on them."""
-        table = budgets.budget_table(totals, region.zones, region.domain, self.observations.settings.get("wind_height"))
-        table = self._with_whole_inventory(table.assign(region=region.name), region.zones)
+        table = budgets.budget_table(totals, region.zones, region.domain, self.errors).assign(region=region.name)
         doubts = list(checks.of_region(region.name, table, totals, region.zones, region.domain, region.choices.methods))
-        if self.choices.sensitivity:
-            table["flags"] = checks.flags_of(table, pd.DataFrame(doubts, columns=checks.COLUMNS))
-        return table, doubts
+        for zone, rates in region.prior.beyond_map.items() if region.prior else ():
+            table.loc[table.zone == zone, budgets.WHOLE_INVENTORY] = TG_PER_YEAR * rates.repeat(totals.sizes["method"])
+        for zone in self._uncovered(region):
+            table.loc[table.zone == zone, [budgets.INVENTORY, budgets.WHOLE_INVENTORY]] = np.nan
+            doubts += checks.as_rows([("inventory", checks.BEYOND_INVENTORY)], region.name, zone)
+        return table.assign(flags=checks.flags_of(table, pd.DataFrame(doubts, columns=checks.COLUMNS))), doubts
 
     def _sensitivity(self, region: RegionGraph, table: pd.DataFrame, totals: Totals) -> pd.DataFrame:
         varied = [
@@ -205,40 +237,33 @@ class EstimateGraph:
         ]
         return sensitivity.compared((table, budgets.replicated(totals[region])), varied, self.choices.leading.name)
 
-    def _with_whole_inventory(self, table: pd.DataFrame, zones: Zones) -> pd.DataFrame:
-        """An outline that passes the map's edge has more of the inventory than the map's totals hold."""
-        cut = set(table.zone[table.is_cut])
-        for name, outline in zip(zones.names, zones.outlines):
-            if self.inventory and outline and name in cut:
-                table.loc[table.zone == name, budgets.WHOLE_INVENTORY] = self.inventory.within(outline) * TG_PER_YEAR
-        return table
+    def _uncovered(self, region: RegionGraph) -> list[str]:
+        """The zones that reach beyond the inventory's grid."""
+        if not self.inventory:
+            return []
+        whole, zones = Region.from_box("", region.zones.grid.box), region.zones
+        return [name for name, own in zip(zones.names, zones.outlines) if not self.inventory.covers(own or whole)]
 
-    def _hotspots(self, totals: Mapping[RegionGraph, xr.Dataset]) -> pd.DataFrame:
+    def _hotspots(self, totals: Mapping[RegionGraph, xr.Dataset], budget: pd.DataFrame) -> pd.DataFrame:
+        """A hotspot has had the same corrections as its region's `budget`."""
         rows = [
             {"region": region.name, "period": period, "method": method} | row
             for region, own in totals.items()
             for (method, period), found in own.peaks.transpose("method", "period").to_series().items()
             for row in found.rows
         ]
-        table = pd.DataFrame(rows, columns=hotspots.COLUMNS)
-        return table.sort_values("kg_per_hour", ascending=False, ignore_index=True)
+        keys = ["region", "period", "method"]
+        table = pd.DataFrame(rows, columns=hotspots.COLUMNS).astype(dict.fromkeys(keys, str))
+        table = table.merge(budget.loc[budget.zone == "", [*keys, *budget.filter(like="has_")]], "left", keys)
+        table = table.assign(
+            **self.errors.of_points(table, "kg_per_hour", "sigma"),
+            **self.errors.of_points(table, "footprint_kg_per_hour", "footprint_sigma").add_prefix("footprint_"),
+        )
+        return table[hotspots.COLUMNS].sort_values("kg_per_hour", ascending=False, ignore_index=True)
 
     def _dates(self) -> DateRange:
         days, requested = self.observations.days, self.choices.options.days.until(self.observations.days[-1])
         return DateRange(max(int(days[0]), requested.first), min(int(days[-1]), requested.last))
-
-    def _notes(self) -> list[str]:
-        """The warnings that apply to every row."""
-        notes = str(self.observations.attrs.get("caveats", "")).splitlines()
-        if self.observations.gas not in ("ch4", "co") and not self.choices.options.lifetime:
-            notes.append("Without --lifetime, this budget is a net divergence: emission less chemical loss.")
-        notes += checks.of_winds(self.observations.settings, self.choices.methods)
-        notes += self.inventory.notes if self.inventory else ()
-        if self.choices.sites:
-            notes.append(hotspots.CANNOT_TELL.format(hotspots.reach_km(self.observations.grid)))
-        if self.unplaced:
-            notes.append(f"Zones outside every map have no row: {listing(self.unplaced)}.")
-        return notes
 
 
 def _computed(

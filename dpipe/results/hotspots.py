@@ -41,8 +41,8 @@ CORE = np.maximum(abs(DOWN), abs(ACROSS)) <= 1
 RING = ~CORE & (np.hypot(DOWN, ACROSS) < 3.2)
 _SURFACE = np.stack([DOWN**0, DOWN, ACROSS, DOWN**2, DOWN * ACROSS, ACROSS**2], axis=-1).astype(float)
 COLUMNS = [
-    "region", "period", "method", "lat", "lon", "kg_per_hour", "sigma", "days", "follows",
-    "footprint_kg_per_hour", "footprint_sigma",
+    "region", "period", "method", "lat", "lon", "kg_per_hour", "sigma", "low", "high", "footprint_kg_per_hour",
+    "footprint_sigma", "footprint_low", "footprint_high", "days", "follows",
 ]  # fmt: skip
 FOOTPRINT = 2  # cells on each side of a peak, over which the stencils spread a point source
 CLEAR_EXCESS = 2  # sigmas, which a peak needs if it lies on the slope of a wider source
@@ -50,10 +50,6 @@ CLEAR_EXCESS = 2  # sigmas, which a peak needs if it lies on the slope of a wide
 # A grid cannot tell the sites in a hotspot's reach apart, so none is called the source.
 SITE_COLUMNS = ["region", "period", "method", "lat", "lon", "site", "site_lat", "site_lon", "distance_km"]
 NAMED = 5  # in a hotspot's own row
-CANNOT_TELL = (
-    "A hotspot is placed to within {:.0f} km. Any site within that reach may be its source, or several, or none that "
-    "is listed, and the nearest is not always the one."
-)
 
 
 class Peak(NamedTuple):
@@ -265,7 +261,10 @@ def _offsets(cells: Any, cell: tuple[int, int], grid: Grid) -> np.ndarray:
 
 
 def _row(peak: Peak, near: Sequence[Peak], grid: Grid, response: np.ndarray) -> dict[str, Any]:
-    """A peak's row of `hotspots.csv`. A cell near several peaks goes to the nearest, or is split among equals."""
+    """A peak's row of `hotspots.csv`, whose sigmas are so far of sampling alone.
+
+    A cell near several peaks goes to the nearest, or is split among equals.
+    """
     offsets = _offsets([peak.cell, *(other.cell for other in near if other is not peak)], peak.cell, grid)
     steps = np.array([DOWN, ACROSS]) - offsets[:, :, None, None]
     apart = np.abs(steps).max(axis=1)

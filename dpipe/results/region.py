@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import dask.array as da
 import xarray as xr
@@ -51,10 +52,11 @@ class RegionGraph:
     name: str
     zones: Zones
     choices: Choices
-    prior: Prior | None
+    inventory: Inventory | None  # over the whole record
     with_hotspots: bool
     idle: tuple[range, ...] = ()  # as in `Domain`
     given_cells: FirstStage | None = None
+    by_sector: bool = True
 
     @classmethod
     def of(
@@ -63,8 +65,7 @@ class RegionGraph:
     ) -> "RegionGraph":  # fmt: skip
         choices.options.kg_per_mole(observations.gas)  # refuses options that do not suit the gas
         zones = Zones.of(observations.grid, region, choices.zones)
-        prior = Prior.of(inventory, observations.grid) if inventory else None
-        return cls(observations, region.name if region else WHOLE_CUBE, zones, choices, prior, with_hotspots)
+        return cls(observations, region.name if region else WHOLE_CUBE, zones, choices, inventory, with_hotspots)
 
     @property
     def region(self) -> Region | None:
@@ -73,6 +74,12 @@ class RegionGraph:
     @cached_property
     def domain(self) -> Domain:
         return replace(self.observations.domain(self.choices.options), idle=self.idle)
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        if not (self.inventory and self.choices.inventory):
+            return None
+        return Prior.of(self.choices.inventory, self.inventory, self.domain, self.zones, by_sector=self.by_sector)
 
     @cached_property
     def summary(self) -> ZoneTotals:
@@ -110,7 +117,7 @@ class RegionGraph:
         choices = self.choices
         every = variations(choices.options, choices.leading, list(self.observations.arrays))
         graphs = ((variation, self._with(variation)) for variation in every if choices.sensitivity)
-        return [(variation, graph) for variation, graph in graphs if graph.zones.names]
+        return [(each, graph) for each, graph in graphs if graph.zones.names and len(graph.domain.periods.calendar)]
 
     def _with(self, variation: Variation) -> "RegionGraph":
         (cells, bands), zones, choices = self.cells, self.zones, self.choices
@@ -123,8 +130,9 @@ class RegionGraph:
             zones = Zones(zones.grid, list(left), list(left.values()))
         options = replace(choices.options, **variation.options)
         choices = replace(choices, options=options, methods=variation.methods or choices.methods, sensitivity=False)
-        prior = self.prior and Prior([], self.prior.layers[:1])
-        return RegionGraph(self.observations, self.name, zones, choices, prior, False, self.idle, (cells, bands))
+        idle = self.idle + variation.left_out(self.domain.dates)
+        own: dict[str, Any] = {"with_hotspots": False, "given_cells": (cells, bands), "by_sector": False}
+        return replace(self, zones=zones, choices=choices, idle=idle, **own)
 
     @cached_property
     def watch(self) -> changes.Watch:
@@ -149,5 +157,5 @@ class RegionGraph:
     @cached_property
     def _graph(self) -> tuple[xr.Dataset, da.Array]:
         analysis = Analysis(self.domain, self.choices.methods, self.summary, for_report=self.with_hotspots)
-        layers = self.prior.layers if self.prior else None
-        return analysis.graph(self.observations, self.region, layers, self.zones.on, self.cells)
+        inventory = self.prior.maps if self.prior else None
+        return analysis.graph(self.observations, self.region, inventory, self.zones.on, self.cells)

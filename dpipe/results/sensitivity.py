@@ -1,18 +1,15 @@
 """The rows of `sensitivity.csv`: each variation's budget, and its difference from the estimate's own."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from dpipe.analysis.means import Replicated
-from dpipe.errors import listing
-from dpipe.results.checks import as_rows
+from dpipe.results.budgets import KEYS
 from dpipe.results.variations import Variation
 
-KEYS = ["region", "zone", "period", "method"]
 FIRST, LAST = ["choice", "value"], ["difference", "sigma_difference", "significant", "how"]
 AS_RUN = Variation("none", "as run", "")
 LEVEL = 0.01  # of significance
@@ -36,6 +33,8 @@ def compared(
         paired = Replicated(others.value - budgets.value[rows], others.replicates - budgets.replicates[:, rows])
         sigma, _ = paired.jackknife(own.blocks.values[rows])
         blocks = np.minimum(table.blocks.values, own.blocks.values[rows])
+        if variation.season is not None:
+            sigma = _of_part_less_whole(table, own.iloc[rows])
         sigma = np.where(table.sigma.notna() & np.isfinite(difference), sigma, np.nan)
         is_real = np.abs(difference) > 1e-6 * np.abs(table.tg_per_year.values)  # and no rounding
         significant = is_real & (np.abs(difference) > sigma * stdtrit(np.maximum(blocks - 1, 1), 1 - LEVEL / 2))
@@ -45,10 +44,11 @@ def compared(
     return pd.concat(tables, ignore_index=True)
 
 
-def warnings_of(table: pd.DataFrame, leading: str) -> Iterator[dict[str, Any]]:
-    """A row of the warnings for each budget that a variation moves by more than chance."""
-    moved = table[table.significant].assign(method=lambda rows: rows.method.where(rows.choice != "method", leading))
-    for place, rows in moved.groupby(KEYS, sort=False):
-        each = [f"{row.choice} {row.value} ({row.difference:+.2g} Tg/yr)" for row in rows.itertuples()]
-        text = f"The budget moves by more than chance with {listing(each, 8)}. See sensitivity.csv."
-        yield from as_rows([("sensitive", text)], *place)
+def _of_part_less_whole(part: pd.DataFrame, whole: pd.DataFrame) -> np.ndarray:
+    """The sampling error of a season's budget less that of all the days, which has other blocks and so no pairs.
+
+    With the share w of the days, the season's error σ adds w σ to the whole's, and the other days add the rest.
+    """
+    share, own = part.days.values / np.maximum(whole.days.values, 1), part.sigma_sampling.values
+    of_others = np.maximum(whole.sigma_sampling.values**2 - (share * own) ** 2, 0)
+    return np.sqrt(((1 - share) * own) ** 2 + of_others)

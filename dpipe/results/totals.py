@@ -20,7 +20,6 @@ from dpipe.analysis.methods.background import flux, usable_cells, wind_and_surfa
 from dpipe.analysis.methods.method import Method
 from dpipe.grid import Grid
 from dpipe.kernels.stencils import BRIDGE, SECOND_ORDER, Bridge, derivative, net_outflow
-from dpipe.kernels.sums import MOMENTS, moments
 from dpipe.regions.land import is_land
 from dpipe.regions.region import Region
 from dpipe.results.hotspots import PEAK_HALO, SURFACE_TERMS, Candidates, candidates, discoveries
@@ -100,8 +99,7 @@ class ZoneTotals:
 
     With the layers of `sectors.Prior`, there are also `sector_emission`, `sector_replicates` and `sector_inventory`.
     On (day, zone), `observed` and `used` tell whether the zone was, and on (day), `mapped` whether any cell was
-    observed. On (period, method), `moments` correlate the region's map with each `surface` term, and `peaks` are its
-    `Candidates`, and in the end its `Hotspots`.
+    observed. On (period, method), `peaks` are the region's `Candidates`, and in the end its `Hotspots`.
     """
 
     domain: Domain
@@ -137,7 +135,9 @@ class ZoneTotals:
         areas = areas[:, touched]
         row, col = (axis + means.halo for axis in np.divmod(touched, len(means.strip.cols)))
         in_region = areas[[0]].indices
-        layers = np.zeros((1, len(touched))) if inventory is None else inventory.reshape(len(inventory), -1)[:, touched]
+        layers = np.zeros((1, 1, len(touched)))  # on (layer, period, cell)
+        if inventory is not None:
+            layers = inventory.reshape(*inventory.shape[:2], -1)[..., touched].swapaxes(0, 1)
         prior, (own_priors, shares) = layers[0], np.split(layers[1:], 2)
 
         shares = shares / np.maximum(shares.sum(axis=0, dtype=float), 1e-300)
@@ -150,7 +150,8 @@ class ZoneTotals:
             flat = np.where(np.isnan(values), 0.0, values).reshape(math.prod(values.shape[:-1]), len(touched))
             return (weights @ flat.T).T.reshape(*values.shape[:-1], -1)
 
-        days, surface = means.days(flux), _surface_terms(means)
+        days = means.days(flux)
+        surfaces = _surface_terms(means) if self.with_hotspots else ()
         enhancement, filled = at_cells(means.mean(flux, "enhancement")), at_cells(_across_holes(means))
         is_sea, is_seen = ~at_cells(is_land(means.grid)), at_cells(days) > 0
         speed, everywhere = at_cells(means.mean(wind_and_surface, "speed")), np.ones(filled.shape)
@@ -191,16 +192,13 @@ class ZoneTotals:
             for term in checked:
                 mean = at_cells(means.mean(method.wind, term)) if term in method.checked_terms else value * np.nan
                 sums |= {term: total(mean), f"{term}_area": total(np.isfinite(mean))}
-            sums["moments"] = moments(value[:, None, in_region], at_cells(surface)[..., in_region])
             sums["peaks"] = np.full(len(value), Candidates(0, [], []))
-            if self.with_hotspots:
-                for n in range(len(value)):
-                    maps = emission.of_period(n), surface[n], days[n]
-                    sums["peaks"][n] = candidates(means.padded, (row[in_region], col[in_region]), *maps)
+            for n, surface in enumerate(surfaces):
+                maps = emission.of_period(n), surface, days[n]
+                sums["peaks"][n] = candidates(means.padded, (row[in_region], col[in_region]), *maps)
             by_method.append(sums)
 
         dims: dict[str, tuple[str, ...]] = {"replicates": (*BUDGET_DIMS, "block")}
-        dims |= {"moments": ("period", "method", "surface", "moment")}
         dims |= dict.fromkeys(("sector_emission", "sector_inventory"), (*BUDGET_DIMS, "sector"))
         dims |= {"sector_replicates": (*BUDGET_DIMS, "sector", "block")}
         stacked = {name: np.stack([sums[name] for sums in by_method], axis=1) for name in by_method[0]}
@@ -223,7 +221,7 @@ class ZoneTotals:
             for name, own in runs[0].variables.items()
         }
         labels = {"period": self.domain.periods.labels, "method": [method.name for method in self.methods]}
-        labels |= {"zone": zones.names, "surface": list(SURFACE_TERMS), "moment": MOMENTS}
+        labels |= {"zone": zones.names}
         coordinates = {dim: np.array(names, object) for dim, names in labels.items()}
         return xr.Dataset(variables, coordinates | {"day": self.domain.dates})
 

@@ -5,7 +5,7 @@ day's plume stands out far more, so a hotspot is followed by fitting its plume o
 """
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,13 +25,15 @@ from dpipe.grid import Grid
 from dpipe.kernels.changes import BIN, FEWEST_BINS, Series, TrendAndStep, change_in
 from dpipe.kernels.physics import TG_PER_YEAR, moles_per_area
 from dpipe.kernels.plume import plume_shape
+from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.results.checks import as_rows
 from dpipe.results.hotspots import LIKELY_PEAKS, cells_apart, centre_of
 
 COLUMNS = [
-    "region", "zone", "kind", "method", "lat", "lon", "units", "mean", "trend_per_year", "trend_low", "trend_high",
-    "step_date", "step_earliest", "step_latest", "before", "after", "processor_change",
+    "region", "zone", "kind", "method", "lat", "lon", "units", "mean", "low", "high", "trend_per_year", "trend_low",
+    "trend_high", "step_date", "step_earliest", "step_latest", "before", "after", "processor_change",
 ]  # fmt: skip
+FIGURES = ["trend_per_year", "trend_low", "trend_high"]
 SHORTEST = BIN * FEWEST_BINS  # days of record
 BUDGET_LEVEL, HOTSPOT_LEVEL = 0.01, 0.001  # of significance for a step, at the most
 TABLE_LEVEL = 0.05  # the chance of a false step in any of a region's zones, or in any of its hotspots
@@ -50,7 +52,6 @@ SHIFTS = np.array(list(itertools.product((0, -0.6, 0.6), repeat=2)))  # cells by
 class Listing(NamedTuple):
     """A place's row in `hotspots.csv`."""
 
-    period: int  # or one past the last, for the `whole` record
     kg_per_hour: float
     sigma: float
     follows: str
@@ -64,8 +65,8 @@ def places_to_follow(totals: xr.Dataset, whole: xr.Dataset | None, grid: Grid) -
     """
     maps = np.vstack([own.peaks.transpose("period", "method").values for own in (totals, whole) if own is not None])
     listed: list[tuple[Cell, Any]] = [
-        (row["cell"], Listing(period, row["kg_per_hour"], row["sigma"], row["follows"]))
-        for (period, _), hotspots in np.ndenumerate(maps)
+        (row["cell"], Listing(row["kg_per_hour"], row["sigma"], row["follows"]))
+        for hotspots in maps.ravel()
         for row in hotspots.rows
     ]
     listed.sort(key=lambda place: np.nan_to_num(place[1].sigma / place[1].kg_per_hour, nan=np.inf))
@@ -88,14 +89,10 @@ def of_budgets(totals: xr.Dataset, domain: Domain, processors: str) -> Iterator[
             yield place | _figures(change_in(by_block(domain, used, *sums)), level, processors)
 
 
-def followed(places: Mapping[Cell, Listing | None], chunks: np.ndarray, domain: Domain) -> dict[Cell, Series]:
+def followed(places: Iterable[Cell], chunks: np.ndarray, domain: Domain) -> dict[Cell, Series]:
     """Each place's daily rates by date, from the `chunks` of `daily_rates`."""
-    found, days = {}, domain.dates
-    for cell, listing in places.items():
-        series = series_of(chunks, cell)
-        series = _as_listed(series, listing, domain) if listing else series
-        found[cell] = series._replace(starts=days[series.starts], ends=days[series.starts] + 1)
-    return found
+    found, days = {cell: series_of(chunks, cell) for cell in places}, domain.dates
+    return {cell: own._replace(starts=days[own.starts], ends=days[own.starts] + 1) for cell, own in found.items()}
 
 
 def of_hotspots(
@@ -108,21 +105,24 @@ def of_hotspots(
         figures = _figures(changes[cell], min(HOTSPOT_LEVEL, TABLE_LEVEL / len(places)), processors)
         if listing or (figures["step_date"] and _is_its_own(cell, steps, domain.grid)):
             place = {"zone": "", "kind": "hotspot", "method": DAILY_FIT, "units": "kg/h"}
-            yield place | centre_of(cell, domain.grid) | figures
+            yield place | centre_of(cell, domain.grid) | figures | mean_rate(series[cell])
 
 
-def _as_listed(series: Series, listing: Listing, domain: Domain) -> Series:
-    """The daily rates, brought to the map's rate if they are over two of its sigmas from it in its period.
+def mean_rate(series: Series) -> Row:
+    """The mean of a place's daily rates in `kg_per_hour`, and its `sigma_sampling`. Nothing, from too few days."""
+    if len(series.rates) < MIN_BLOCKS:
+        return {}
+    mean = np.average(series.rates, weights=series.weights)
+    variance = np.average((series.rates - mean) ** 2, weights=series.weights)
+    effective_days = series.weights.sum() ** 2 / (series.weights**2).sum()
+    return {"kg_per_hour": float(mean), "sigma_sampling": float(np.sqrt(variance / max(effective_days - 1, 1)))}
 
-    The source is then no narrow plume, as the daily fit takes it to be, and that fit tells only how it changes.
-    """
-    own = (domain.periods.number[series.starts] == listing.period) | (listing.period == len(domain.periods))
-    daily = np.average(series.rates[own], weights=series.weights[own]) if own.any() else np.nan
-    if not abs(daily - listing.kg_per_hour) > 2 * listing.sigma:
-        return series
-    if daily > 0.1 * listing.kg_per_hour:
-        return series._replace(rates=series.rates * listing.kg_per_hour / daily)
-    return series._replace(rates=series.rates + listing.kg_per_hour - daily)  # to scale so little would scale its noise
+
+def step_in_words(row: Mapping[str, Any]) -> str:
+    """A row's step as a sentence."""
+    what = f"hotspot at {row['lon']:g},{row['lat']:g}" if row["kind"] == "hotspot" else row["zone"] or row["region"]
+    before, after = (f"{float(f'{row[name]:.3g}'):,g}" for name in ("before", "after"))
+    return f"Step on {row['step_date']}: {what}, from {before} to {after} {row['units']} ({row['method']})."
 
 
 def processor_warning(row: Row) -> Row:
@@ -166,11 +166,11 @@ def by_block(
 
 
 def _figures(change: TrendAndStep | None, level: float, processors: str) -> Row:
-    """A row's columns from `mean` on. A step is given only if its p-value is below the `level`."""
+    """A row's columns from `trend_per_year` on. A step is given only if its p-value is below the `level`."""
     figures: Row = dict.fromkeys(("step_date", "step_earliest", "step_latest", "processor_change"), "")
     if change:
         low, high = change.trend - change.trend_reach, change.trend + change.trend_reach
-        figures |= {"mean": change.mean, "trend_per_year": change.trend, "trend_low": low, "trend_high": high}
+        figures |= {"trend_per_year": change.trend, "trend_low": low, "trend_high": high}
     if change and (step := change.step) and step.p_value < level:
         dates = {"step_date": step.day, "step_earliest": step.earliest, "step_latest": step.latest}
         figures |= {name: iso(day) for name, day in dates.items()} | {"before": step.before, "after": step.after}

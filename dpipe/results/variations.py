@@ -16,7 +16,7 @@ from dpipe.analysis.methods import METHODS
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.options import QUANTILES, AnalysisOptions
 from dpipe.analysis.periods import SEASONS, seasons
-from dpipe.dates import DateRange, iso
+from dpipe.dates import DateRange, iso, runs_of_days
 from dpipe.grid import Grid
 from dpipe.inputs.remembered import SavedSources
 from dpipe.regions.region import Region
@@ -38,6 +38,13 @@ class Variation:
     methods: tuple[Method, ...] = ()
     grows: int = 0  # cells
     keep: Keep | None = None
+    season: int | None = None  # the only one whose days it keeps
+
+    def left_out(self, dates: np.ndarray) -> tuple[range, ...]:
+        """The runs of dates that the jackknife's blocks pass over, as they do in an estimate of that season alone."""
+        every = np.arange(dates[0], dates[-1] + 1)
+        others = [] if self.season is None else runs_of_days(every[seasons(every) != self.season])
+        return tuple(range(run[0], run[-1] + 1) for run in others if len(run))
 
 
 def variations(options: AnalysisOptions, leading: Method, variables: Sequence[str]) -> Iterator[Variation]:
@@ -58,7 +65,8 @@ def variations(options: AnalysisOptions, leading: Method, variables: Sequence[st
         how = f"cube.where(the wind is from within 45° of {name})"
         yield Variation("wind_from", name, how, keep=partial(_wind_is_from, number))
     for number, name in enumerate(SEASONS):
-        yield Variation("season", name, f'cube.where(cube.time.dt.season == "{name}")', keep=partial(_is_in, number))
+        how = f'cube.where(cube.time.dt.season == "{name}")'
+        yield Variation("season", name, how, keep=partial(_is_in, number), season=number)
     for name, test in (("weekdays", "< 5"), ("weekend", ">= 5")):
         how = f"cube.where(cube.time.dt.weekday {test})"
         yield Variation("weekday", name, how, keep=partial(_is_weekend, name == "weekend"))

@@ -79,7 +79,7 @@ class Weather:
         return u + (spreading * x - turning * y[:, None]) / 2, v + (spreading * y[:, None] + turning * x) / 2
 
     def low_wind(self, hours: np.ndarray, lon: np.ndarray, lat: np.ndarray, height: int) -> list[np.ndarray]:
-        """The slower wind at a `height` in m, as a real file holds it. It lags most at night, when the air is stable."""
+        """The slower wind at a `height` in m, as a real file holds it. It lags most in the night's stable air."""
         local_hour = (hours - self.hour_of(self.overpass(self.dates[0])) + NODE_HOUR) % 24
         by_day, by_night = NEAR_GROUND[height]
         share = np.interp(local_hour, (7, 10, 15, 18), (by_night, by_day, by_day, by_night))

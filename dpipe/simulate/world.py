@@ -3,6 +3,7 @@
 Unlike in a `Scene`, sources have neighbours, and the gas rides on more winds than the one that the cube holds.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,7 +27,9 @@ SLOPE = -1.0  # ppb in a degree to the north
 # The ranges from which each world draws the settings of its `Atmosphere`. A trade wind is steady, and weakens aloft.
 CLIMATES = {
     "westerlies": {"westerly": (1.5, 3.5), "southerly": (-1, 2), "shear": (1.5, 2.5), "venting": (1, 2.5)},
-    "trades": {"westerly": (-7, -5), "southerly": (-2.5, 0), "shear": (0.3, 1.2), "venting": (1, 2.5), "eddies": (1, 2)},
+    "trades": {
+        "westerly": (-7, -5), "southerly": (-2.5, 0), "shear": (0.3, 1.2), "venting": (1, 2.5), "eddies": (1, 2),
+    },
 }  # fmt: skip
 
 
@@ -58,14 +61,8 @@ class World:
         """kg m-2 at each overpass."""
         return np.array(list(self.atmosphere.overpasses(self.emission)))
 
-    def cube(
-        self, wind_height: str = "pbl", *, noise: bool = True, slope: bool = True,
-        station: tuple[float, float] | None = None,
-    ) -> xr.Dataset:  # fmt: skip
-        """What a cube of the year would hold. More is seen under high pressure than under low.
-
-        With a `station`, as a longitude and a latitude in degrees, every cell gets the wind of that one place.
-        """
+    def cube(self, wind_height: str = "pbl", *, noise: bool = True, slope: bool = True) -> xr.Dataset:
+        """What a cube of the year would hold. More is seen under high pressure than under low."""
         air, grid = self.atmosphere, self.grid
         random = np.random.default_rng([self.seed, *b"sky"])
         lasting = 1930 - 400 * 15_000 / air.pressure  # the stratosphere holds less
@@ -80,14 +77,19 @@ class World:
             xch4 = lasting + random.normal(0, 10) + noise * errors
             xch4 += column / MOLAR_MASS["ch4"] / moles_per_area(1, air.pressure)
             winds = self._stored_winds(overpass, wind_height)
-            if station:
-                cell = np.abs(grid.lat - station[1]).argmin(), np.abs(grid.lon - station[0]).argmin()
-                winds = [wind[cell] for wind in winds]
             fields = np.broadcast_arrays(xch4, air.pressure, air.altitude, 1, *winds)
             values[:, day] = np.where(self.land & (cloud < ndtri(SEEN)), fields, np.nan)
         variables = {name: (("time", "lat", "lon"), field) for name, field in zip(names, values)}
         attributes = {"gas": "ch4", "caveats": SIMULATED, "wind_height": wind_height}
         return xr.Dataset(variables, cf_coordinates(grid, np.array(air.dates), np.array(air.dates) + 1), attributes)
+
+    def station_winds(self, lon: Sequence[float], lat: Sequence[float], height: str) -> xr.Dataset:
+        """The `u`, `v` and `earlier_speed` on (time, station) that a cube would get from a station at each place."""
+        row = np.abs(self.grid.lat[:, None] - lat).argmin(axis=0)
+        col = np.abs(self.grid.lon[:, None] - lon).argmin(axis=0)
+        overpasses = np.arange(self.days) * DAY + OVERPASS * HOUR
+        winds = np.stack([np.array(self._stored_winds(each, height))[:, row, col] for each in overpasses], axis=1)
+        return xr.Dataset({name: (("time", "station"), own) for name, own in zip(("u", "v", "earlier_speed"), winds)})
 
     def _stored_winds(self, overpass: float, height: str) -> list[np.ndarray]:
         """u, v and the earlier speed, from the same hours as an ingest takes."""

@@ -48,9 +48,9 @@ def one_trial() -> Iterator[None]:
         yield
 
 
-def holds(trials: pd.DataFrame, low: str = "low", high: str = "high") -> float:
+def holds(trials: pd.DataFrame) -> float:
     """The share of intervals that contain their `truth`. A row without one counts as a miss."""
-    return float(trials.truth.between(trials[low], trials[high]).mean())
+    return float(trials.truth.between(trials.low, trials.high).mean())
 
 
 def panels(count: int, title: str) -> tuple[Figure, list[Axes]]:

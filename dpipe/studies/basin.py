@@ -36,7 +36,8 @@ _SHOWN = ("e2_order4", "e1_order4", "e2_order2", "e1_order2", "e2_minus_e1_share
 
 def run(study: Study, cube: xr.Dataset, region: str, zones: str | None = None, background: str = "low") -> pd.DataFrame:
     """Write `basin.csv` and the two figures. Returns the region's own rows, turned for printing."""
-    request = partial(EstimateRequest.of, regions=[region], method=("e2", "e1"), background=background)
+    # The paper takes its wind as stored.
+    request = partial(EstimateRequest.of, regions=[region], method=("e2", "e1"), background=background, wind_scale=1)
     variants: dict[str, Any] = {"order4": {}, "order2": {"order": 2}, "k400": {"diffusion": STRONGEST_DIFFUSION}}
     estimates = {
         name: EstimateGraph(cube, request(zones=zones, period="year", **own)) for name, own in variants.items()

@@ -17,10 +17,12 @@ from matplotlib.figure import Figure
 from dpipe import engine
 from dpipe.analysis.methods import METHODS
 from dpipe.analysis.observations import EXTRAS, Observations
+from dpipe.analysis.options import AnalysisOptions
 from dpipe.errors import InputError, choose
 from dpipe.grid import METRES_PER_DEGREE, Grid, cf_coordinates
 from dpipe.kernels.physics import MOLAR_MASS, moles_per_area
 from dpipe.regions.region import Region, parse_region
+from dpipe.results.budgets import FACTORS
 from dpipe.results.estimate import EstimateGraph
 from dpipe.simulate.scene import HALF_WIDTH, placed
 from dpipe.simulate.weather import Weather
@@ -95,7 +97,7 @@ def run(
     study.table("recovery", summary)
     study.figure("recovery", _figure(trials, experiment))
     likeness.compare(study, experiment.observations)
-    return summary.drop(columns=["weathers", "sigma_over_scatter", "total_interval_coverage"]).round(2)
+    return summary.drop(columns=["weathers", "sigma_over_scatter"]).round(2)
 
 
 def prepare(cube: xr.Dataset, region: str, emission: float) -> Experiment:
@@ -115,7 +117,7 @@ def wind_statistics(observations: Observations) -> dict[str, Any]:
     sums = [da.where(seen, each, 0).sum(axis=(1, 2), dtype=float) for each in (1, *map(observations.arrays.get, "uv"))]
     count, *totals = engine.compute("Reading the winds", sums)
     days = observations.days[count > 0]
-    wind = np.array(totals)[:, count > 0] / count[count > 0]
+    wind = np.array(totals)[:, count > 0] / count[count > 0] * observations.wind_scale(AnalysisOptions()).overpass
     if len(days) < FEWEST_DAYS:
         raise InputError(f"The study needs {FEWEST_DAYS} days of data in the region, and the cube has {len(days)}.")
     mean = wind.mean(axis=1)
@@ -136,8 +138,9 @@ def trial(experiment: Experiment, seed: int) -> list[dict[str, Any]]:
     for added in (True, False):
         with one_trial():
             request = EstimateRequest.of(regions=experiment.region, method=METHODS)
-            budget = EstimateGraph(experiment.cube(seed, added), request).compute().budget
-        budget = budget.drop(columns=["region", "zone", "period", "sigma_propagated"])
+            results = EstimateGraph(experiment.cube(seed, added), request).compute()
+        budget = results.budget.drop(columns=["region", "zone", "period", "sigma_propagated", *FACTORS])
+        budget["sigma_sampling"] = results.errors.sigma_sampling
         rows += [{"seed": seed, "truth": experiment.emission * added} | row for row in budget.to_dict("records")]
     return rows
 
@@ -155,10 +158,9 @@ def summarise(trials: pd.DataFrame) -> pd.DataFrame:
                 "mean": own.tg_per_year.mean(),
                 "bias": own.tg_per_year.mean() - truth,
                 "scatter": scatter,
-                "sigma": np.sqrt((own.sigma**2).mean()),
-                "sigma_over_scatter": np.sqrt((own.sigma**2).mean()) / scatter,
+                "sigma_sampling": np.sqrt((own.sigma_sampling**2).mean()),
+                "sigma_over_scatter": np.sqrt((own.sigma_sampling**2).mean()) / scatter,
                 "interval_coverage": holds(own),
-                "total_interval_coverage": holds(own, "low_total", "high_total"),
                 "detection_limit": detection_limit(trials[trials.method == method]),
             }
         )

@@ -16,6 +16,7 @@ from dpipe.errors import InputError
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.regions.region import Region, parse_region, read_zones
+from dpipe.results.errors import BIASES, SIGMAS
 from dpipe.results.estimate import EstimateGraph
 from dpipe.results.region import Choices
 from dpipe.simulate.world import WIND_LAYERS, World
@@ -38,7 +39,8 @@ def run(
     if inventory and region:
         area, parts = parse_region(region), read_zones(zones) if zones else []
         grid = _grid_round(area)
-        emission = InventoryFile.find(inventory, inventory_units).read("ch4", DateRange.parse("2019", "2019")).on(grid)
+        year = DateRange.parse("2019", "2019").as_range()
+        emission = InventoryFile.find(inventory, inventory_units).read("ch4", year).on(grid)
         worlds = [World(grid, emission, seed, days) for seed in seeds]
         return _of_inventory(study, [engine.task(in_zones, world=world, region=area, zones=parts) for world in worlds])
     if inventory or inventory_units or region or zones:
@@ -75,13 +77,14 @@ def in_zones(world: World, region: Region, zones: Sequence[Region]) -> pd.DataFr
 
 def budgets(
     world: World, cube: xr.Dataset, regions: Sequence[Region], zones: Sequence[Region] = (),
-    methods: Iterable[str] = METHODS,
+    methods: Iterable[str] = METHODS, period: str = "all",
 ) -> pd.DataFrame:  # fmt: skip
-    """The rows of `budget.csv` for a cube of the world, each with its outline's `truth` in Tg yr-1."""
+    """The rows of `budget.csv` and `errors.csv` for a cube of the world, each with its outline's `truth` in Tg yr-1."""
     chosen = tuple(METHODS[name] for name in methods)
     with one_trial():
-        choices = Choices(regions=regions, zones=zones, methods=chosen, options=AnalysisOptions())
-        table = EstimateGraph(cube, choices).compute().budget
+        choices = Choices(regions=regions, zones=zones, methods=chosen, options=AnalysisOptions(period=period))
+        results = EstimateGraph(cube, choices).compute()
+    table = results.budget.join(results.errors[SIGMAS + BIASES])
     emitted = world.emission * world.grid.area * TG_PER_YEAR
     truths = {outline.name: (emitted * outline.shares(world.grid)).sum() for outline in (*regions, *zones)}
     return table.assign(seed=world.seed, truth=table.zone.where(table.zone != "", table.region).map(truths))
@@ -107,7 +110,7 @@ def _summary(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     def figures(rows: pd.DataFrame) -> pd.Series:
         share = rows.tg_per_year / rows.truth.where(rows.truth > 0)
         shares = {"share": share.mean(), "least": share.min(), "most": share.max()}
-        return pd.Series({"truth": rows.truth.mean(), **shares, "total_holds": holds(rows, "low_total", "high_total")})
+        return pd.Series({"truth": rows.truth.mean(), **shares, "interval_holds": holds(rows)})
 
     return trials.groupby(keys, sort=False).apply(figures).reset_index()
 

@@ -26,8 +26,7 @@ YEARS = 4  # that share a landscape, which parts the scatter of one basin from t
 TONNES_PER_HOUR = TG_PER_YEAR / 3.6
 POINT_RATES = (10, 20, 40)  # t h-1
 FIGURES = (
-    "method", "tg_per_year", "sigma", "low", "high", "sigma_propagated", "daily_coverage", "period", "low_total",
-    "high_total",
+    "method", "tg_per_year", "sigma", "low", "high", "sigma_sampling", "sigma_propagated", "daily_coverage", "period",
 )  # fmt: skip
 THROUGH_FILES = ", through files"
 NO2 = Scene(lifetime=4, emission=0.3, terrain=0, structure=2, drift=0)
@@ -97,18 +96,17 @@ def trial(scenario: str, seed: int) -> list[dict[str, Any]]:
         {"scenario": scenario, "seed": seed, "landscape": scene.landscape, "truth": scene.emission}
         | {key: row[key] for key in FIGURES}
         | _findings(results, row["method"], row["period"], scene)
-        for row in results.budget.to_dict("records")
+        for row in results.budget.assign(sigma_sampling=results.errors.sigma_sampling).to_dict("records")
     ]
 
 
 def _findings(results: Tables, method: str, period: str, scene: Scene) -> dict[str, Any]:
-    """What one map's warnings and hotspots say, and the share of a single source that is listed within a cell of it."""
+    """What one map's hotspots say, and the share of a single source that is listed within a cell of it."""
     spots = results.hotspots[(results.hotspots.method == method) & (results.hotspots.period == period)]
     lon, lat, rate, _ = scene.sources[0]
     cells = np.maximum(abs(spots.lat // 0.2 - lat // 0.2), abs(spots.lon // 0.2 - lon // 0.2))
     found = spots.kg_per_hour[cells <= 1] / (3600 * rate) if scene.layout == "single" else []
     return {
-        "albedo_warning": "albedo" in results.warnings.kind[results.warnings.method == method].values,
         "hotspots": len(spots),
         "unflagged": (spots.follows == "").sum(),
         "source_recovered": max(found, default=np.nan),
@@ -139,7 +137,7 @@ def _summary(trials: pd.DataFrame) -> pd.Series:
     truth = trials.truth.iloc[0]
     single = "one source" in trials.name[0]
     landscapes = trials.groupby("landscape").tg_per_year
-    sigma = np.sqrt((trials.sigma**2).mean())
+    sigma = np.sqrt((trials.sigma_sampling**2).mean())
     squares = ((trials.tg_per_year - landscapes.transform("mean")) ** 2).sum()
     scatter = np.sqrt(squares / (len(trials) - len(landscapes)))
     return pd.Series(
@@ -154,13 +152,11 @@ def _summary(trials: pd.DataFrame) -> pd.Series:
             "sigma_over_spread": sigma / trials.tg_per_year.std(),
             "propagated_over_scatter": np.sqrt((trials.sigma_propagated**2).mean()) / scatter,
             "interval_coverage": holds(trials),
-            "albedo_warning": trials.albedo_warning.mean(),
             "no_hotspot": (trials.hotspots == 0).mean(),
             "no_unflagged_hotspot": (trials.unflagged == 0).mean(),
             "source_found": trials.source_recovered.notna().mean() if single else np.nan,
             "source_rate": trials.source_recovered.dropna().median(),
             "spread": trials.tg_per_year.std(),
-            "total_interval_coverage": holds(trials, "low_total", "high_total"),
         }
     )
 

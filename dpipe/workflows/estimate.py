@@ -48,7 +48,7 @@ class EstimateRequest(Choices):
 
     @classmethod
     def of(
-        cls, *, regions: Any = None, method: str | Iterable[str] = "e2", zones: Any = None,
+        cls, *, regions: Any = None, method: str | Iterable[str] = "robust", zones: Any = None,
         zone_field: str | None = None, sites: Any = None, inventory: Any = None, inventory_units: str | None = None,
         format: str | Iterable[str] = (), recent: int = RECENT, sensitivity: bool = False,
         **options: Any,
@@ -86,14 +86,13 @@ class EstimateRequest(Choices):
 
     @property
     def flags(self) -> dict[str, Any]:
-        """Those that would ask for it again from any folder, as JSON. Geometries from memory stand in it as GeoJSON."""
-        defaults = asdict(AnalysisOptions())
-        flags = self.given | {"method": [method.name for method in self.methods], "format": self.formats}
-        flags |= {"recent": self.recent} if self.recent != RECENT else {}
-        flags |= {"sensitivity": True} if self.sensitivity else {}
-        flags |= {name: value for name, value in asdict(self.options).items() if value != defaults[name]}
-        flags = {name: _as_json(value) for name, value in flags.items()}
-        return {name: value for name, value in flags.items() if value not in (None, [])}
+        """Every setting as JSON, defaults included, so that they would ask for it again from any folder.
+
+        Geometries from memory stand in it as GeoJSON.
+        """
+        flags = self.given | {"method": [method.name for method in self.methods]} | asdict(self.options)
+        flags |= {"recent": self.recent, "sensitivity": self.sensitivity, "format": self.formats}
+        return {name: _as_json(value) for name, value in flags.items()}
 
     def check(self, folder: Folder) -> None:
         """Refuse a folder in which the results would replace someone else's files."""
@@ -136,7 +135,7 @@ class EstimateRequest(Choices):
             for name, data in zip(exports, contents, strict=True):
                 draft.write(name, data)
             provenance = self._provenance(graph.observations, origin, folder)
-            draft.write("methods.txt", methods_paragraph(graph).encode(errors="replace"))
+            draft.write("methods.txt", methods_paragraph(graph, tables).encode(errors="replace"))
             draft.write("report.html", render(graph, tables, stored, provenance).encode(errors="replace"))
             draft.facts = {"flags": {CHANGED_CUBE: True}, "made_from": ""}
             if origin and (self.inventory is None or self.inventory.version):
@@ -166,8 +165,9 @@ class EstimateRequest(Choices):
             }
             inputs |= {"winds": "product"} if observations.settings.get("wind_height") == "product" else {}
             inputs |= {"wind snapshots": snapshots} if (snapshots := observations.attrs.get("wind_snapshots")) else {}
-        flags = {name: _without_geometries(value) for name, value in self.flags.items()}
-        if is_command() and flags == self.flags:
+        stated = {name: value for name, value in self.flags.items() if value is not False and value not in (None, [])}
+        flags = {name: _without_geometries(value) for name, value in stated.items()}
+        if is_command() and flags == stated:
             listed = ((name, value if isinstance(value, list) else [value]) for name, value in flags.items())
             words = [as_flag(name, value) for name, values in listed for value in values]
             return Provenance(shlex.join(["dpipe", "estimate", str(cube), *words, f"--out={folder.location}"]), inputs)

@@ -29,7 +29,7 @@ def inventory(value=FLUX, units="kg m-2 s-1", name="emissions", times=None, **at
 def total(tmp_path):
     def in_tg_per_year(data, spec="", units=None, box=(0, 30, 20, 50), year="2021"):
         read = InventoryFile.find(f"{save(data, tmp_path / 'a.nc')}{spec}", units).read(
-            "ch4", DateRange.parse(year, year)
+            "ch4", DateRange.parse(year, year).as_range()
         )
         in_tg_per_year.notes, grid = " ".join(read.notes), Grid.covering(Box(*box), 0.25)
         return (read.on(grid) * grid.area).sum() * YEAR / 1e9

@@ -6,6 +6,7 @@ from dpipe.analysis.methods.e1 import E1
 from dpipe.analysis.methods.e2 import E2
 from dpipe.analysis.methods.gradient import GRADIENT
 from dpipe.analysis.methods.method import Method
+from dpipe.analysis.methods.robust import MAX_DAILY_CYCLE as MAX_DAILY_CYCLE
 from dpipe.analysis.methods.robust import ROBUST
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.errors import InputError, choose_each

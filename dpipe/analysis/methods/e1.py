@@ -34,6 +34,7 @@ E1 = Method(
     means={"emission": daily_divergence},
     operator=unchanged,
     halo=None,
+    shortfall=0.3,
     explanation="Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells "
     "clear on the same day, so it is the noisiest, and it runs low like E2.",
     colour="#d55e00",

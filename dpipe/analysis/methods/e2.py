@@ -12,6 +12,7 @@ E2 = Method(
     name="e2",
     means=dict.fromkeys(FLUX_TERMS, flux),
     operator=flux_divergence,
+    shortfall=0.3,
     explanation="The published method: averages each day's flow of gas, and then finds where more leaves than enters. "
     "In simulations it ran 10 to 40% low for a basin, and lower for a wider source, since each day's background takes "
     "up part of the plume.",

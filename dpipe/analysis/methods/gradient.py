@@ -190,6 +190,7 @@ GRADIENT = Method(
     spreads_as=SECOND_ORDER,
     diffuses=False,
     needs_background=False,
+    shortfall=0.15,
     explanation="Averages the wind × the rise in gas from each cell to the next. It is best for point sources. Its "
     "budget is noisy, and over a wide area a slope in the background can ruin it.",
     colour="#009e73",

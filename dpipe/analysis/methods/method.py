@@ -1,6 +1,6 @@
 """What a method declares. Periods, halos, errors, budgets, hotspots and the report all follow from it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,18 +9,14 @@ from dpipe.analysis.domain import Domain
 from dpipe.analysis.methods.background import wind_and_surface
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.grid import Grid
-from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.kernels.stencils import Operator, Stencil
 
 
 class Correction(NamedTuple):
-    """A variable with which a method corrects its result, and the warning for a cube that lacks it."""
+    """A variable of the cube with which a method corrects its result."""
 
     variable: str
-    if_lacking: str
-    gases: Collection[str] = tuple(MOLAR_MASS)
-    factor: str = ""  # the term of the method's `wind` by which it scales the result, if that is to be checked
-    if_large: str = ""  # the warning, with "{}" for that factor
+    factor: str  # the term of the method's `wind` that it multiplies the result by, and that factor's column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +32,7 @@ class Method:
         each of the `corrections` could be made.
     detail : if given, its means are smoothed across small holes, and this quantity's terms give back what that takes.
     spreads_as : the stencil whose divergence spreads a point source as it does, if not the `--order`'s.
+    shortfall : the share of a basin that it can miss in simulations, beyond what `robust` does.
     """
 
     name: str
@@ -48,6 +45,7 @@ class Method:
     corrections: tuple[Correction, ...] = ()
     detail: Quantity | None = None
     spreads_as: Stencil | None = None
+    shortfall: float = 0
     diffuses: bool = True  # it takes --diffusion
     needs_background: bool = True  # to have been removed
     explanation: str = ""  # for the report's reader
@@ -59,9 +57,8 @@ class Method:
 
     @property
     def checked_terms(self) -> list[str]:
-        """Those of its `wind` that the checks and the total error need."""
-        factors = [correction.factor for correction in self.corrections if correction.factor]
-        return ["u", "v", *(f"has_{correction.variable}" for correction in self.corrections), *factors]
+        """The terms of its `wind` that a budget's row and its interval need."""
+        return ["u", "v", *(term for each in self.corrections for term in (f"has_{each.variable}", each.factor))]
 
     def blends(self, domain: Domain) -> bool:
         return BLENDING in self.means and domain.windows.overlap

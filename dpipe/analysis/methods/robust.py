@@ -35,6 +35,8 @@ RIDGE = 0.01  # of a square's mean weight. It ties squares that no day links, an
 MOST_SEASON_WEIGHT = 4  # times its share of the data: a few days cannot stand for a whole season
 HALF_BALANCE_DAYS, SMALL_WINDOW = 70, 35  # the days and squares with which half of the mean wind is taken out
 MOST_TILT = np.array([0.4, 0.7])  # standard deviations of u and of v. A tilt of t multiplies the variance by exp(t²).
+# The most that r or 1 ÷ r may be. A wind near the ground can imply more, since night cuts it off from the air above.
+MAX_DAILY_CYCLE = 1.5
 CALMEST = 0.01  # m² s-2, added to the wind's variance so that a steady wind can be inverted
 PRODUCTS = {
     "altitude²": ("altitude", "altitude"),
@@ -61,7 +63,8 @@ def _flux(days: Days) -> tuple[Terms, Terms]:
 def weighted_flux(days: Days) -> Samples:
     """F and ΔΩ with their weights w, and the wind and corrections that went into them."""
     cells, (terms, fit) = usable_cells(days), _flux(days)
-    terms = terms | {"u": cells["u"], "v": cells["v"], "speed_ratio": fit["speed_ratio"]}
+    terms = terms | {"u": cells["u"], "v": cells["v"], "daily_cycle": fit["speed_ratio"]}
+    terms["kernel_factor"] = 1 / _kernel(cells)
     if days.windows.overlap:
         terms[BLENDING] = fit["speed_ratio"] * _blending(days, cells)
     absent = np.full(len(cells["day"]), np.nan)
@@ -96,7 +99,8 @@ def summed_in_squares(cells: Cells, options: AnalysisOptions) -> Samples:
     terms = {"value": cells["value"].astype(float), "altitude": altitude, "albedo": albedo}
     terms |= {name: terms[one] * terms[other] for name, (one, other) in PRODUCTS.items()}
     earlier_speed = cells.get("earlier_speed", np.full(len(albedo), np.nan))
-    speed, earlier_speed = np.where(np.isfinite(earlier_speed), [_speed(cells), earlier_speed], 0)
+    speed = cells["stored_speed"] if "stored_speed" in cells else _speed(cells)
+    speed, earlier_speed = np.where(np.isfinite(earlier_speed), [speed, earlier_speed], 0)
     terms |= {"u": cells["u"], "v": cells["v"], "speed": speed, "earlier_speed": earlier_speed}
     return Samples(cells, terms | {"moles_per_unit": _moles_per_unit(cells)}, _usable_precision(cells, options))
 
@@ -125,7 +129,8 @@ def fit_period(window: SquareSums, options: AnalysisOptions) -> WindowFit:
     day_weight = equal_seasons(of_day, window.season, window.season_lengths)
     day_weight *= balanced_wind(of_day * day_weight, wind, squares=precision.shape[1])
     speed, earlier_speed = (day_weight @ (damping * sums[name]).sum(axis=1) for name in ("speed", "earlier_speed"))
-    terms |= {"day_weight": day_weight, "speed_ratio": earlier_speed / speed if speed else np.ones(1)}
+    speed_ratio = np.clip(earlier_speed / speed, 1 / MAX_DAILY_CYCLE, MAX_DAILY_CYCLE) if speed else np.ones(1)
+    terms |= {"day_weight": day_weight, "speed_ratio": speed_ratio}
 
     # The part of a day's flux that is the same everywhere has no divergence, but gaps would give it one.
     fit = TwoWayFit(precision * day_weight[:, None])
@@ -253,9 +258,13 @@ def _surface(cells: Cells) -> list[np.ndarray]:
 def _moles_per_unit(cells: Cells) -> np.ndarray:
     """p ÷ (g M A): the mol m-2 near the ground, for each unit by which the retrieved value rises."""
     ones = np.ones(len(cells["day"]))
-    kernel = cells.get("averaging_kernel", ones)
-    column = moles_per_area(ones, cells["dry_pressure"]) if "dry_pressure" in cells else ones
-    return column / np.where(kernel > 0, kernel, 1)
+    return (moles_per_area(ones, cells["dry_pressure"]) if "dry_pressure" in cells else ones) / _kernel(cells)
+
+
+def _kernel(cells: Cells) -> np.ndarray:
+    """A, or 1 where it is not known."""
+    kernel = cells.get("averaging_kernel", np.ones(len(cells["day"])))
+    return np.where(kernel > 0, kernel, 1)
 
 
 ROBUST = Method(
@@ -264,27 +273,12 @@ ROBUST = Method(
     operator=flux_divergence,
     fits=(PERIOD,),
     halo=BRIDGE,
-    reads=("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed"),
+    reads=("altitude", "albedo", "weight", "averaging_kernel", "earlier_speed", "stored_speed"),
     wind=weighted_flux,
-    corrections=(
-        Correction(
-            "averaging_kernel",
-            "The cube has no averaging kernel for most of these cells, so robust takes it as 1. TROPOMI's is 1.03 to "
-            "1.10 at the ground, and the budget is too high by as much.",
-            gases=("ch4",),
-        ),
-        Correction(
-            "earlier_speed",
-            "The cube has no wind from the hours before the overpass for most of these cells, so robust cannot "
-            "correct for a daily cycle. Where the wind is 10% slower at the overpass, the budget is about 10% too low.",
-            factor="speed_ratio",
-            if_large="robust scales this budget by {:.2f}, the cube's `earlier_speed` ÷ the speed of its `u` and `v`. "
-            "Few daily cycles are so strong. If the winds were changed, change `earlier_speed` alike, or drop it.",
-        ),
-    ),
+    corrections=(Correction("earlier_speed", "daily_cycle"), Correction("averaging_kernel", "kernel_factor")),
     detail=flux_detail,
     explanation="Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and "
     "then finds where more leaves than enters. In simulations it came closest for a basin. It runs low for a wider "
-    "source, and in a wind that is too slow.",
+    "source.",
     colour="#7b3294",
 )

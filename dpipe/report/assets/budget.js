@@ -1,31 +1,34 @@
 // The chosen budget: how much, how sure, what changed, and whose.
 const hasInventory = budget.some((row) => "inventory_tg_per_year" in row);
-const largest = budget.reduce((most, row) => Math.max(most, Math.abs(row.tg_per_year ?? 0)), 0);
-const [RATE, PER_TG] = largest && largest < 0.1 ? ["Gg/yr", 1000] : ["Tg/yr", 1];
-const rate = (value, digits) => number(known(value) ? value * PER_TG : null, digits);
-const tooLittle = (row) => row.too_little_data !== "";
+const RATE = "Tg/yr";
+const rate = number;
+// A budget's figures come ready as text, so that they are those of the terminal and of methods.txt.
+const shown = (row, unit = 0) => row.shown[unit].map((text) => text.replaceAll("-", "−"));
+const figure = (row) => (row && shown(row)[0]) || "–";
+const budgetRange = (row) => shown(row)[1] || "–";
 const range = (row) => (known(row.low) ? `${rate(row.low)} to ${rate(row.high)}` : "–");
-const totalRange = (row) => range({ low: row.low_total, high: row.high_total });
-
-const figure = (row) =>
-  !row ? "–" : tooLittle(row) && known(row.tg_per_year) ? `(${rate(row.tg_per_year, 2)})` : rate(row.tg_per_year);
+const isBound = (row) => row.flags.includes("lower bound");
 const subject = () =>
   `${chosen.zone || chosen.region}, ${chosen.period === "all" ? document.body.dataset.dates : periodName(chosen.period)}, by the ${chosen.method} method${$("mark") ? " (simulated)" : ""}`;
 
 const TERMS = {
-  sigma: "Sampling",
-  sigma_wind: "Wind",
-  sigma_pattern: "Lasting pattern",
-  sigma_slope: "Sloping background",
-  ...(errors.some((row) => row.sigma_lifetime) ? { sigma_lifetime: "Lifetime" } : {}),
-  sigma_total: "Total",
-  bias_wind: "Low wind",
-  bias_wide: "Wide source",
+  sigma_sampling: "± Sampling",
+  sigma_wind: "± Wind",
+  sigma_wind_scale: "± Wind's height and hour",
+  sigma_kernel: "± Averaging kernel",
+  sigma_pattern: "± Lasting pattern",
+  sigma_slope: "± Sloping background",
+  sigma_lifetime: "± Lifetime",
+  bias_venting: "+ Venting",
+  bias_wide: "+ Wide outline",
+  bias_unseen: "+ Unseen part",
+  bias_station: "+ Distant station",
+  bias_method: "+ Method",
 };
+const FACTORS = { wind_scale: "the wind's height", daily_cycle: "its daily cycle", kernel_factor: "the averaging kernel" };
 const TRENDS = [
   ["Of", (row) => (row.kind === "hotspot" ? `Hotspot at ${place(row)}` : row.zone || row.region)],
-  ["Mean", (row) => `${number(row.mean)} ${row.units}`],
-  ["Trend a year", (row) => number(row.trend_per_year, 2)],
+  ["Trend a year", (row) => (known(row.trend_per_year) ? `${number(row.trend_per_year, 2)} ${row.units}` : "–")],
   ["95% interval", (row) => (known(row.trend_low) ? `${number(row.trend_low, 2)} to ${number(row.trend_high, 2)}` : "–")],
   ["Step", (row) => (row.step_date ? `${row.step_date} (${row.step_earliest} to ${row.step_latest})` : "–")],
   ["Before and after", (row) => (row.step_date ? `${number(row.before, 2)} to ${number(row.after, 2)}` : "–")],
@@ -36,60 +39,47 @@ const sectorNames = [...new Set(sectors.map((row) => row.sector))].filter((name)
 const short = (names) => (prefix && sectorNames.every((name) => name.startsWith(prefix)) ? names.replaceAll(prefix, "") : names);
 const SECTORS = [
   ["Sector", (row) => short(row.sector)],
-  [RATE, (row) => rate(row.tg_per_year), "tg_per_year"],
-  ["Total 95% interval", totalRange],
+  [RATE, (row) => (isBound(row) ? "at least " : "") + rate(row.tg_per_year), "tg_per_year"],
+  ["95% interval", range],
   ["Inventory", (row) => rate(row.inventory_tg_per_year), "inventory_tg_per_year"],
   ["Factor", (row) => (known(row.factor) ? `${number(row.factor, 2)} (${number(row.factor_low, 2)} to ${number(row.factor_high, 2)})` : "–")],
   ["Cannot be told from", (row) => short(row.overlaps_with) || "–", null, "words"],
 ];
 
-function headline(row) {
-  if (!known(row.tg_per_year)) return "No estimate";
-  if (tooLittle(row)) return "Too little data";
-  if (row.flags.includes("lower bound") && row.low > 0) return `${rate(row.tg_per_year)} ${RATE}, a lower bound`;
-  if (row.low <= 0) return `${rate(row.tg_per_year, 2)} ± ${rate(row.high - row.tg_per_year, 2)} ${RATE}`;
-  return `${rate(row.tg_per_year)} ${RATE}`;
-}
-
 function howSure(row) {
   if (!known(row.tg_per_year)) return "";
-  if (tooLittle(row)) return `What was seen adds up to ${rate(row.tg_per_year, 2)} ${RATE}, but ${row.too_little_data}.`;
-  const zero = row.low_total <= 0 && row.high_total >= 0 ? "This cannot be told from zero. " : "";
-  return `${zero}Total 95% interval: ${totalRange(row)} ${RATE}. Sampling and noise alone give ${range(row)}.`;
+  const [hourly, hourlyRange] = shown(row, 1),
+    zero = row.low <= 0 && row.high >= 0 ? " This cannot be told from zero." : "";
+  return `95% interval: ${budgetRange(row)} ${RATE}. That is ${hourly} t/h (${hourlyRange}).${zero}`;
 }
 
 // Whether the gap to the inventory is significant.
 function gap(row) {
   const listed = row.inventory_tg_per_year;
-  if (!known(listed) || tooLittle(row)) return "";
-  const side = listed < row.low_total ? "higher" : listed > row.high_total ? "lower" : "";
+  if (!known(listed)) return "";
+  const side = listed < row.low ? "higher" : listed > row.high ? "lower" : "";
   const verdict = side ? `The estimate is significantly ${side}` : "The gap is not significant";
-  return `The inventory has ${rate(listed)} ${RATE} in the same cells, and ${rate(row.whole_inventory_tg_per_year)} in the whole outline. ${verdict}, by the total interval.`;
+  return `The inventory has ${rate(listed)} ${RATE} in the same cells, and ${rate(row.whole_inventory_tg_per_year)} in the whole outline. ${verdict}.`;
 }
 
 function showHowMuch(row, methods) {
-  const others = methods.filter((other) => other !== row && !tooLittle(other) && !tooLittle(row));
+  const others = methods.filter((other) => other !== row && known(other.tg_per_year));
+  const applied = Object.keys(FACTORS).filter((name) => known(row[name]) && Math.abs(row[name] - 1) >= 0.005);
+  const factors = applied.map((name) => `${row[name].toFixed(2)} for ${FACTORS[name]}`).join(", ");
   $("#subject").textContent = subject();
-  $("#lead").classList.toggle("thin", tooLittle(row));
-  $("#total").textContent = headline(row);
+  $("#lead").classList.toggle("thin", !known(row.tg_per_year));
+  $("#total").textContent = known(row.tg_per_year) ? `${figure(row)} ${RATE}` : "No estimate";
   $("#interval").textContent = howSure(row);
   $("#gap").textContent = gap(row);
   $("#comparison").textContent = others.length
-    ? `Other methods: ${others.map((other) => `${other.method} ${rate(other.tg_per_year)}`).join(", ")} ${RATE}.`
+    ? `Other methods: ${others.map((other) => `${other.method} ${figure(other)} (${budgetRange(other)})`).join(", ")} ${RATE}.`
     : "";
   $("#facts").textContent =
-    `From ${row.days} day${row.days === 1 ? "" : "s"}. ${percent(row.map_coverage)} of the area has an estimate, and ${percent(row.daily_coverage)} was seen on an average day. ${$(`[data-term="${row.method}"]`).textContent}`;
+    `From ${row.days} day${row.days === 1 ? "" : "s"}. ${percent(row.map_coverage)} of the area has an estimate, and ${percent(row.daily_coverage)} was seen on an average day. ${factors && `It includes factors of ${factors}. `}${$(`[data-term="${row.method}"]`).textContent}`;
 
-  const applying = warnings.filter(
-    (each) => !each.region || (each.kind !== "sectors" && each.zone === chosen.zone && KEYS.every((key) => !each[key] || each[key] === chosen[key])),
-  );
-  const [own, general] = [true, false].map((is) => [...new Set(applying.filter((each) => !!each.region === is).map((each) => each.warning.replaceAll("`", "")))]);
+  const applying = warnings.filter((each) => !each.region || (each.zone === chosen.zone && KEYS.every((key) => !each[key] || each[key] === chosen[key])));
   $("#doubts").hidden = !applying.length;
-  $("#doubts b").textContent = own.length ? "Doubts about this number" : "No check flags this number";
-  $("#doubts > ul").replaceChildren(...list(own));
-  $("#doubts details").hidden = !general.length;
-  $("#doubts summary").textContent = `${general.length} note${general.length > 1 ? "s" : ""} on the data, for every number`;
-  $("#doubts details ul").replaceChildren(...list(general));
+  $("#doubts ul").replaceChildren(...list([...new Set(applying.map((each) => each.warning.replaceAll("`", "")))]));
 }
 
 // Ranked, and set against the other periods or methods.
@@ -98,12 +88,12 @@ function showZones(region) {
     others = (across === "period" ? region.periods : data.methods.map(({ name }) => name)).filter((each) => each !== chosen[across]);
   const rows = matching(budget, ["region", across === "period" ? "method" : "period"]).filter((row) => row.zone);
   const byZone = new Map(rows.map((row) => [`${row[across]} ${row.zone}`, row]));
-  const rank = (row) => (tooLittle(row) ? -1e30 : 0) + (row.tg_per_year ?? -1e31);
+  const rank = (row) => row.tg_per_year ?? -1e31;
   const own = matching(rows, [across]).sort((a, b) => rank(b) - rank(a));
   const columns = [
     ["Zone", (row) => row.zone],
     [RATE, figure, "tg_per_year"],
-    ["Total 95% interval", (row) => (tooLittle(row) ? "too little data" : totalRange(row))],
+    ["95% interval", budgetRange],
     ...(hasInventory ? [["Inventory", (row) => rate(row.inventory_tg_per_year), "inventory_tg_per_year"]] : []),
     ...others.map((other, n) => [other, (row) => figure(byZone.get(`${other} ${row.zone}`)), null, n < 5 ? "" : "wide"]),
     ["Coverage", (row) => percent(row.map_coverage), "map_coverage"],
@@ -120,15 +110,17 @@ function showHowSure(row, methods) {
   );
   const bar = (each, label) => ({ label, value: each.tg_per_year, low: each.low, high: each.high, alert: each.significant });
   const bars = varied.map((each) => bar(each, each.choice === "none" ? "as run" : `${each.choice.replace("_", " ").replace("weekday", "")} ${each.value}`.trim()));
-  const note = "Bars are 95% intervals of sampling and noise. ";
+  const note = "Bars are 95% intervals. ";
   if (bars.length)
-    drawRows("sensitivity", `The budget under other choices, ${RATE}`, `${note}A star marks a difference from the dashed line that is significant at 1%, by its own paired error.`, bars, row.tg_per_year);
+    drawRows("sensitivity", `The budget under other choices, ${RATE}`, `${note}A star marks a difference from the dashed line that is significant at 1%, by the errors that do not cancel in it.`, bars, row.tg_per_year);
   else
     drawRows("sensitivity", `The budget by each method, ${RATE}`, `${note}Run with --sensitivity to vary the other choices.`, methods.map((each) => bar(each, each.method)), row.tg_per_year);
 
   const terms = matching(errors, KEYS.slice(0, 3));
-  const columns = terms.map((each) => [each.method, (term) => (term === "interval" ? totalRange(each) : rate(each[term], 2))]);
-  tables.errors.fill([[RATE, (term) => TERMS[term] ?? "Total 95% interval"], ...columns], [...Object.keys(TERMS), "interval"]);
+  const interval = (each) => budgetRange(methods.find(({ method }) => method === each.method));
+  const columns = terms.map((each) => [each.method, (term) => (TERMS[term] ? rate(each[term], 2) : interval(each))]);
+  const present = Object.keys(TERMS).filter((term) => terms.some((each) => each[term] > 0.002 * each.sigma));
+  tables.errors.fill([[RATE, (term) => TERMS[term] ?? "95% interval"], ...columns], [...present, "interval"]);
 }
 
 function showChange(region) {
@@ -138,7 +130,7 @@ function showChange(region) {
     (changes.length ? "The recent changes are at the top of this page." : "No change was found in the last days of the record.") +
     (periods.length > 1 ? "" : " Run with --period year, season, month or week for a chart over time.");
   $("#series").hidden = periods.length < 2;
-  const notes = ["Bars are 95% intervals of sampling and noise.", rows.some(tooLittle) && "Hollow points have too little data.", hasInventory && "Dashes are the inventory."];
+  const notes = ["Bars are 95% intervals.", rows.some(isBound) && "A hollow point is a lower bound.", hasInventory && "Dashes are the inventory."];
   drawSeries("series", `${chosen.zone || chosen.region} in each period, ${RATE}`, notes.filter(Boolean).join(" "), rows, periods);
   const own = matching(trends, ["region"]).filter((row) =>
     row.kind === "hotspot" ? row.step_date && !chosen.zone : row.zone === chosen.zone && row.method === chosen.method,
@@ -154,12 +146,12 @@ function showWhose(row) {
   const bars = rows.filter((each, n) => n < 10 || each.sector === "unattributed").map((each) => ({
     label: short(each.sector),
     value: each.tg_per_year,
-    low: each.low_total,
-    high: each.high_total,
+    low: each.low,
+    high: each.high,
     mark: each.inventory_tg_per_year,
     alert: !!each.overlaps_with,
   }));
-  drawRows("shares", `The largest sectors, ${RATE}`, "Bars are total 95% intervals, and grey marks are the inventory. A starred sector lies where another does, so its share is the inventory's and no finding.", bars);
+  drawRows("shares", `The largest sectors, ${RATE}`, "Bars are 95% intervals, and grey marks are the inventory. A starred sector lies where another does, so its share is the inventory's and no finding.", bars);
   tables.sectors.fill(SECTORS, rows);
 }
 

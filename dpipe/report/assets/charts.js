@@ -76,7 +76,7 @@ function drawSeries(id, title, note, rows, periods) {
       if (known(row.low)) shape(group, "line", { x1: at, x2: at, y1: y(row.low), y2: y(row.high), stroke: colour, "stroke-width": 2 });
       if (known(listed)) shape(svg, "line", { x1: at, x2: at, y1: y(listed) - 1, y2: y(listed) + 1, stroke: INK, "stroke-width": 10 });
       const dot = { cx: at, cy: y(row.tg_per_year), r: periods.length > 30 ? 2 : 4, stroke: colour };
-      shape(group, "circle", { ...dot, fill: tooLittle(row) ? PAPER : colour });
+      shape(group, "circle", { ...dot, fill: isBound(row) ? PAPER : colour });
     }
   });
 }

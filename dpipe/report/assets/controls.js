@@ -97,7 +97,7 @@ document.onkeydown = ({ key }) => {
   view.pointer = null;
   choose({ source: "" });
 };
-window.onbeforeprint = () => document.querySelectorAll("#doubts details, #ingests").forEach((each) => (each.open = true));
+window.onbeforeprint = () => document.querySelectorAll("#ingests").forEach((each) => (each.open = true));
 window.onhashchange = followAddress;
 window.onresize = () => view.region && moveTo(view.lon, view.lat, view.zoom);
 await followAddress();

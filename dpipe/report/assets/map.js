@@ -52,8 +52,8 @@ function showMap() {
     });
     view.image.getContext("2d").putImageData(pixels, 0, 0);
   } else {
-    const sizes = [...view.budgets.values()].filter((row) => row.zone && !tooLittle(row)).map((row) => Math.abs(row.tg_per_year));
-    view.limit = PER_TG * sizes.reduce((a, b) => Math.max(a, b), 0) || 1;
+    const sizes = [...view.budgets.values()].filter((row) => row.zone && known(row.tg_per_year)).map((row) => Math.abs(row.tg_per_year));
+    view.limit = sizes.reduce((a, b) => Math.max(a, b), 0) || 1;
   }
   const coarse = layer?.factor > 1 ? ` To keep this page small, it shows means of ${layer.factor} × ${layer.factor} cells. The files in maps/ hold every cell.` : "";
   $("#figure figcaption").textContent =
@@ -125,7 +125,7 @@ function draw() {
   }
   for (const zone of view.image ? [] : zones) {
     const row = view.budgets.get(zone.name);
-    if (!tooLittle(row)) Object.assign(pen, { fillStyle: `rgb(${colourOf(shade(row.tg_per_year * PER_TG))})` }).fill(pathOf(zone.rings, on), "evenodd");
+    if (known(row.tg_per_year)) Object.assign(pen, { fillStyle: `rgb(${colourOf(shade(row.tg_per_year))})` }).fill(pathOf(zone.rings, on), "evenodd");
   }
 
   const [[west, north], [east, south]] = [on.at(0, 0), on.at(width, height)],

@@ -3,7 +3,8 @@ sources.forEach((source, n) => Object.assign(source, { number: n + 1, change: ch
 const kilometres = (a, b) =>
   KM_PER_DEGREE * Math.hypot(a.lat - b.lat, (((a.lon - b.lon + 540) % 360) - 180) * Math.cos((a.lat * Math.PI) / 180));
 const within = (rows, source, km) => rows.filter((row) => kilometres(source, row) <= km);
-const withSigma = (row) => (known(row.kg_per_hour) ? `${number(row.kg_per_hour)} ± ${number(row.sigma, 2)}` : "–");
+const withInterval = (row, of = "") =>
+  known(row[`${of}low`]) ? `${number(row[`${of}kg_per_hour`], 2)} (${number(row[`${of}low`], 2)} to ${number(row[`${of}high`], 2)})` : "–";
 const notes = (source) => [source.change && `${source.change.kind} since ${source.change.date}`, source.flags].filter(Boolean);
 
 function listed() {
@@ -13,8 +14,7 @@ function listed() {
 
 const SOURCES = [
   ["Source", (source) => `${source.number}. ${source.id}`],
-  ["kg/h", withSigma, "kg_per_hour"],
-  ["On the map", (source) => number(source.hotspot_kg_per_hour), "hotspot_kg_per_hour"],
+  ["kg/h (95% interval)", (source) => withInterval(source), "kg_per_hour"],
   ["Plumes", (source) => `${source.detections} of ${source.clear_overpasses}`, "detections"],
   ["Last seen", (source) => source.last_seen || "–"],
   ["Notes", (source) => notes(source).join("; ") || "–", null, "words"],
@@ -38,12 +38,12 @@ function showSources() {
     source.flags && `Flagged as: ${source.flags}.`,
     follows.length && `The map there correlates with ${follows.join(", ")}.`,
   ];
-  const listings = spots.map((spot) => row("td", [spot.period, spot.method, withSigma(spot), number(spot.footprint_kg_per_hour)]));
+  const listings = spots.map((spot) => row("td", [spot.period, spot.method, withInterval(spot), withInterval(spot, "footprint_")]));
   const details = (title, content, open) => Object.assign(element("details", "", [element("summary", title), content]), { open });
   card.replaceChildren(
     Object.assign(element("button", "×"), { ariaLabel: "Close the card", onclick: () => choose({ source: "" }) }),
     element("p", "", [element("b", `${source.number}. ${source.id}`)]),
-    element("p", "", [element("b", `${withSigma(source)} kg/h`), " on average"]),
+    element("p", "", [element("b", `${withInterval(source)} kg/h`), " as the mean of its daily plumes"]),
     ...lines.filter(Boolean).map((line) => element("p", line)),
     ...(near.length ? [details(`Sites within reach: ${near.length}`, element("ul", "", list(near.map((site) => `${site.name} (${Math.round(kilometres(source, site))} km)`))), near.length <= 5)] : []),
     ...(spots.length ? [details(`As a hotspot, on ${spots.length} of the maps`, element("table", "", [row("th", ["Period", "Method", "Excess, kg/h", "Footprint"]), ...listings]), spots.length <= 2)] : []),

@@ -9,18 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from dpipe.dates import DateRange
-from dpipe.errors import InputError, expect, listing, reason, warn
+from dpipe.errors import InputError, expect, listing, reason
 from dpipe.grid import Grid, area_from_equator
 from dpipe.kernels.physics import TG_PER_YEAR
 from dpipe.regions.region import Region
 from dpipe.sources.axes import TURNS, CellAxis, overlaps
 from dpipe.sources.files.variable import XarrayContainer
 from dpipe.sources.inventories import sectors
-from dpipe.sources.inventories.steps import TIME_AXES, TimeSteps, steps_in_use
+from dpipe.sources.inventories.steps import TIME_AXES, TimeSteps
 from dpipe.sources.inventories.substance import check_meaning, mass_counted, scale_of
 from dpipe.sources.physical import is_fill
 
@@ -39,30 +40,39 @@ class Inventory:
     rates: np.ndarray  # kg s-1 in each cell
     notes: tuple[str, ...] = ()
     sectors: Mapping[str, np.ndarray] = declared(default_factory=dict)  # each variable's `rates`, if it has several
+    steps: tuple[TimeSteps, ...] = ()  # of each variable
+    days: ArrayLike = ()  # over which it is the mean
+
+    def steps_for(self, days: ArrayLike) -> bytes:
+        """What is the same for any two sets of days over which the file has the same mean."""
+        return np.round(np.concatenate([steps.weights(days) for steps in self.steps]), 9).tobytes()
+
+    def covers(self, outline: Region) -> bool:
+        """Whether its grid holds an outline, but for a sliver."""
+        (west, east), (south, north) = self.lon_edges[[0, -1]], self.lat_edges[[0, -1]]
+        inside = sum(shapely.clip_by_rect(outline.shape, west + turn, south, east + turn, north).area for turn in TURNS)
+        return bool(inside > 0.99 * outline.shape.area)
 
     def sectors_on(self, grid: Grid) -> np.ndarray:
         """kg m-2 s-1 on (sector, lat, lon)."""
-        return np.array([replace(self, rates=own)._shared_out(grid)[0] / grid.area for own in self.sectors.values()])
+        return np.array([replace(self, rates=own)._shared_out(grid) / grid.area for own in self.sectors.values()])
 
     def on(self, grid: Grid) -> np.ndarray:
         """kg m-2 s-1. Each of the inventory's cells is shared out by area."""
-        rates, covered = self._shared_out(grid)
-        if covered < 0.999:
-            warn(f"The inventory covers only part of the map {grid.box}, and counts as zero elsewhere.")
-        return rates / grid.area
+        return self._shared_out(grid) / grid.area
 
     def within(self, outline: Region) -> float:
         """kg s-1 in an outline."""
         grid = Grid.covering(outline.box, 0.1)
-        return float((self._shared_out(grid)[0] * outline.shares(grid)).sum())
+        return float((self._shared_out(grid) * outline.shares(grid)).sum())
 
-    def _shared_out(self, grid: Grid) -> tuple[np.ndarray, float]:
-        """kg s-1 in each of a grid's cells, and the share of its height or width that is covered."""
+    def _shared_out(self, grid: Grid) -> np.ndarray:
+        """kg s-1 in each of a grid's cells."""
         target, source = (np.sin(np.radians(np.clip(edges, -90, 90))) for edges in (grid.lat_edges, self.lat_edges))
         rows = overlaps(target, source)
         cols: csr_array = sum(overlaps(grid.lon_edges + turn, self.lon_edges) for turn in TURNS)
         density = self.rates / np.diff(source)[:, None] / np.diff(self.lon_edges)
-        return (cols @ (rows @ density).T).T, min(rows.sum() / np.ptp(target), cols.sum() / np.ptp(grid.lon_edges))
+        return (cols @ (rows @ density).T).T
 
 
 @dataclass(frozen=True)
@@ -103,27 +113,28 @@ class InventoryFile:
     def version(self) -> float | None:
         return os.path.getmtime(self.source) if isinstance(self.source, Path) else None
 
-    def read(self, gas: str, dates: DateRange) -> Inventory:
-        """The mean rate over the calendar years of the dates, or else over the nearest that the file has."""
+    def read(self, gas: str, days: ArrayLike) -> Inventory:
+        """The mean rate over the months of some days, which count from 1970."""
         notes = list[str]()
         with _opened(self.source) as dataset:
             lat, lon = _axes(dataset)
-            names = self._sectors(dataset, lat, lon, gas, dates, notes)
+            names = self._sectors(dataset, lat, lon, gas, days, notes)
             rates, each = np.zeros(1), dict[str, np.ndarray]()
             for name in names:
-                own = self._rates(dataset, name, lat, lon, gas, dates, notes)
+                own = self._rates(dataset, name, lat, lon, gas, days, notes)
                 rates = rates + own
                 each |= {name: own.astype(np.float32)} if len(names) > 1 else {}
+            steps = tuple(TimeSteps.of(dataset, dataset[name], _time_axis(dataset[name])) for name in names)
         title = f"{self.source.name if isinstance(self.source, Path) else 'Dataset'}: {' + '.join(names)}"
-        return Inventory(title, lat.edges, lon.edges, rates, tuple(dict.fromkeys(notes)), each)
+        return Inventory(title, lat.edges, lon.edges, rates, tuple(dict.fromkeys(notes)), each, steps, days)
 
     def _sectors(
-        self, dataset: xr.Dataset, lat: CellAxis, lon: CellAxis, gas: str, dates: DateRange, notes: list[str]
+        self, dataset: xr.Dataset, lat: CellAxis, lon: CellAxis, gas: str, days: ArrayLike, notes: list[str]
     ) -> list[str]:
         """The variables, less any that is a total of others among them."""
         if len(self.variables) == 1:
             return list(self.variables)
-        maps = ((name, self._rates(dataset, name, lat, lon, gas, dates, [])) for name in self.variables)
+        maps = ((name, self._rates(dataset, name, lat, lon, gas, days, [])) for name in self.variables)
         described = {name: str(dataset[name].attrs.get("long_name", "")) for name in self.variables}
         totals = sectors.totals_among({name: sectors.signature(rates) for name, rates in maps}, described)
         for name in (name for name in totals if name in self.named):
@@ -136,7 +147,7 @@ class InventoryFile:
         return [name for name in self.variables if name not in totals]
 
     def _rates(
-        self, dataset: xr.Dataset, name: str, lat: CellAxis, lon: CellAxis, gas: str, dates: DateRange, notes: list[str]
+        self, dataset: xr.Dataset, name: str, lat: CellAxis, lon: CellAxis, gas: str, days: ArrayLike, notes: list[str]
     ) -> np.ndarray:
         """kg s-1 in each cell."""
         field = dataset[name]
@@ -149,7 +160,7 @@ class InventoryFile:
             notes.append(
                 f"The inventory's {name} is a mass of {counted_as}, and is converted to that of {gas.upper()}."
             )
-        time = next((str(dim) for dim in field.dims if str(dim).casefold() in TIME_AXES), None)
+        time = _time_axis(field)
         if extra := [dim for dim in field.dims if dim not in (time, lat.dim, lon.dim) and field.sizes[dim] > 1]:
             raise InputError(f"{name} has the extra dimension {listing(extra)}; select along it, or add it up, first")
         steps = TimeSteps.of(dataset, field, time)
@@ -159,18 +170,21 @@ class InventoryFile:
             notes.append(
                 f"The inventory is in {units}, and does not say over how long. A step is taken for {steps.assumed}."
             )
-        lengths = np.ones(field.sizes[time] if time else 1) if steps.seconds is None else steps.seconds
+        weights = steps.weights(days)
+        if steps.years is not None:
+            notes.append(f"The inventory is that of {listing(np.unique(steps.years[weights > 0]), 12)}.")
 
-        mass, seconds = np.zeros(area.shape), np.float64(0)
-        for step in steps_in_use(steps, len(lengths), dates, notes):
+        total, weight = np.zeros(area.shape), 0.0
+        for step in np.flatnonzero(weights):
             plane = (field.isel({time: step}) if time else field).transpose(..., lat.dim, lon.dim)
             values = _without_fills(plane.values.reshape(plane.shape[-2:])[np.ix_(lat.order, lon.order)], name, notes)
             if not np.isnan(values).all():
-                mass += np.nan_to_num(values) * (lengths[step] if is_rate else 1)
-                seconds += float(lengths[step])
-        if not seconds:
-            raise InputError(f"{name} holds no value")
-        rates = mass / seconds * scale * (area if per_area else 1)
+                seconds = 1 if is_rate or steps.seconds is None else steps.seconds[step]
+                total += np.nan_to_num(values) * weights[step] / seconds
+                weight += weights[step]
+        if not weight:
+            raise InputError(f"{name} holds no value for the months of the observations")
+        rates = total / weight * scale * (area if per_area else 1)
         if (np.abs(rates / area) > MOST_FLUX).any() or np.abs(rates).sum() * TG_PER_YEAR > MOST_IN_ALL:
             raise InputError(
                 f"{name} comes to {rates.sum() * TG_PER_YEAR:,.3g} Tg/yr, and reaches {np.abs(rates / area).max():.3g} "
@@ -195,6 +209,10 @@ def _opened(source: Path | xr.Dataset) -> Iterator[xr.Dataset]:
         raise InputError(f"Cannot use the inventory {path}: {str(error).rstrip('.')}.") from None
     except Exception as error:  # a damaged file can make the libraries raise anything
         raise InputError(f"Cannot read {path} as NetCDF: {reason(error)}") from None
+
+
+def _time_axis(field: xr.DataArray) -> str | None:
+    return next((str(dim) for dim in field.dims if str(dim).casefold() in TIME_AXES), None)
 
 
 def _axes(dataset: xr.Dataset) -> tuple[CellAxis, CellAxis]:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from dpipe.dates import DAY, DateRange, iso
-from dpipe.errors import InputError, listing, plural
+from dpipe.dates import DAY
+from dpipe.errors import InputError
 from dpipe.kernels.physics import SECONDS_PER_YEAR
 from dpipe.sources.units import nominal_seconds, to_seconds
 
@@ -19,9 +20,27 @@ TIME_AXES = ("time", "valid_time", "date", "year", "month")
 class TimeSteps:
     """The time steps of an inventory's variable."""
 
+    count: int
     years: np.ndarray | None  # of each, if the file says
     seconds: np.ndarray | None  # how long each lasts, if that can be told
     assumed: str = ""  # what was taken for its length, where the file leaves that open
+    months: np.ndarray | None = None  # of each, from 0 for January, if the file says
+
+    def weights(self, days: ArrayLike) -> np.ndarray:
+        """Each step's share of some days. A day takes the steps of its own month, from the nearest year that has any.
+
+        Where the steps are longer than a month, or no year has that month, it takes all of the nearest year's.
+        """
+        lengths = np.ones(self.count) if self.seconds is None else self.seconds
+        months = np.asarray(days).astype("datetime64[D]").astype("datetime64[M]").astype(int)
+        weights = np.zeros(self.count)
+        for month, count in zip(*np.unique(months, return_counts=True)):
+            is_own = (self.months == month % 12) & (lengths < 32 * DAY)
+            away = np.zeros(self.count) if self.years is None else np.abs(self.years - 1970 - month // 12)
+            away = np.where(is_own | ~is_own.any(), away, np.inf)
+            chosen = lengths * (away == away.min())
+            weights += count * chosen / chosen.sum()
+        return weights / len(months)
 
     @classmethod
     def of(cls, dataset: xr.Dataset, field: xr.DataArray, dim: str | None) -> "TimeSteps":
@@ -33,17 +52,18 @@ class TimeSteps:
         if axis is None or starts is None:
             is_monthly = count == 12 or str(name).casefold() == "month"
             seconds = np.full(count, SECONDS_PER_YEAR / (12 if is_monthly else 1)) if is_monthly or count == 1 else None
-            return cls(None, seconds, "a month" if is_monthly else "a year")
+            months = np.arange(12) if count == 12 else None
+            return cls(count, None, seconds, "a month" if is_monthly else "a year", months)
         if starts.has_duplicates:
             raise InputError(f"it has two steps for {starts[starts.duplicated()][0]:%Y-%m-%d}")
         bounds = dataset.variables.get(str((axis.encoding | axis.attrs).get("bounds")))
         if bounds is not None and (ends := _dates(axis, bounds.values.reshape(-1), str(name))) is not None:
             seconds = abs(ends[1::2] - ends[::2]).total_seconds().values
             if len(seconds) == count and (seconds > 0).all():
-                return cls(
-                    (ends[::2] + (ends[1::2] - ends[::2]) / 2).year.values, seconds
-                )  # a mean may be stamped at its end
-        return cls(starts.year.values, *_lengths(starts, f"{dataset.attrs} {field.attrs}"))
+                middles = ends[::2] + (ends[1::2] - ends[::2]) / 2  # a mean may be stamped at its end
+                return cls(count, middles.year.values, seconds, "", middles.month.values - 1)
+        lengths, assumed = _lengths(starts, f"{dataset.attrs} {field.attrs}")
+        return cls(count, starts.year.values, lengths, assumed, starts.month.values - 1)
 
 
 def _lengths(starts: pd.DatetimeIndex, described: str) -> tuple[np.ndarray, str]:
@@ -80,17 +100,3 @@ def _dates(axis: xr.Variable, values: np.ndarray, name: str) -> pd.DatetimeIndex
     else:
         return None
     return pd.DatetimeIndex((np.floor(months + 1e-3) - 12 * 1970).astype("datetime64[M]"))
-
-
-def steps_in_use(steps: TimeSteps, count: int, dates: DateRange, notes: list[str]) -> np.ndarray:
-    """The steps in the calendar years of the dates, or else in the nearest year. A note says which."""
-    if steps.years is None:
-        return np.arange(count)
-    first, last = int(iso(dates.first)[:4]), int(iso(dates.last)[:4])
-    away = np.maximum(np.maximum(first - steps.years, steps.years - last), 0)
-    used = np.flatnonzero(away == away.min())
-    is_part = steps.seconds is not None and not steps.assumed and steps.seconds[used].sum() < 3e7
-    if len(used) < count or away.min() or is_part:
-        years = listing(np.unique(steps.years[used]), 12)
-        notes.append(f"The inventory is the mean of its {plural(len(used), 'step')} in {years}.")
-    return used

@@ -1,0 +1,30 @@
+"""A budget in words. The terminal, `methods.txt`, the report and a notebook all take their figures from here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from dpipe.kernels.physics import TG_PER_YEAR
+from dpipe.results.checks import LOWER_BOUND
+
+UNITS = {"Tg/yr": 1.0, "t/h": 3.6 / TG_PER_YEAR}  # in one Tg/yr
+Row = Mapping[Any, Any]
+
+
+def figures(row: Row, units: str = "Tg/yr") -> tuple[str, str]:
+    """A row's value and its interval, such as "at least 2.8" and "1.4 to 5.3". Both are empty if it has no value.
+
+    They are rounded alike, to two digits of the distance from the value down to `low`.
+    """
+    value, low, high = (row[name] * UNITS[units] for name in ("tg_per_year", "low", "high"))
+    if math.isnan(value):
+        return "", ""
+    decimals = 1 - math.floor(math.log10(value - low)) if value > low else 2
+    value_text, low_text, high_text = (f"{round(x, decimals) + 0:,.{max(decimals, 0)}f}" for x in (value, low, high))
+    return "at least " * (LOWER_BOUND in row["flags"]) + value_text, f"{low_text} to {high_text}"
+
+
+def stated(row: Row) -> str:
+    """Such as "2.8 Tg/yr (95% interval 1.4 to 4.3), or 320 t/h (160 to 490)"."""
+    (value, interval), (hourly, hourly_interval) = (figures(row, units) for units in UNITS)
+    return f"{value} Tg/yr (95% interval {interval}), or {hourly} t/h ({hourly_interval})" if value else "no estimate"
