@@ -62,7 +62,8 @@ def run(
     out
         Folder or URL for the cube and the results.
     region
-        A name such as permian, a box W,S,E,N, or FILE[:FEATURE]. May be repeated.
+        A name such as permian, a box W,S,E,N, or FILE[:FEATURE], with NAME= in front to name it yourself. May be
+        repeated. A new cube adds a margin of 2°.
     dry_run
         Only tell the files and bytes that would be read.
     """
@@ -89,7 +90,8 @@ def ingest(
     cube
         Path or URL of the cube, new or existing.
     region
-        A box W,S,E,N, taken as given, or a name or FILE[:FEATURE], to which 2° are added.
+        A name such as permian, a box W,S,E,N, or FILE[:FEATURE]. A new cube adds a margin of 2°, and an existing
+        cube must cover the region.
     dry_run
         Only tell the files and bytes that would be read.
     """
@@ -118,7 +120,8 @@ def estimate(
     out
         Folder or URL for the results.
     region
-        A name such as permian, a box W,S,E,N, or FILE[:FEATURE]. May be repeated. By default, the whole cube.
+        A name such as permian, a box W,S,E,N, or FILE[:FEATURE], with NAME= in front to name it yourself. May be
+        repeated. By default, the whole cube.
     """
     from dpipe.cli.pipeline import Pipeline
 

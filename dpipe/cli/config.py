@@ -22,7 +22,8 @@ KEYS = {
     "refresh": ESTIMATE | SHARED | {"out", "dry_run"},
     "plume": (INGEST | PLUME | SHARED | {"out"}) - {"resolution", "region", "orbit_facts"},
 }
-_INPUT_PATHS = ("orbits", "winds", "region", "search", "zones", "sites", "product", "inventory")
+_REGIONS = ("region", "search", "zones")
+_INPUT_PATHS = ("orbits", "winds", "sites", "product", "inventory")
 
 
 def with_config(arguments: list[str]) -> list[str]:
@@ -37,9 +38,32 @@ def with_config(arguments: list[str]) -> list[str]:
     for key, value in read_toml(path, sorted(KEYS["run"] | KEYS["plume"])).items():
         flag = "--" + key.replace("_", "-")
         if key in KEYS[arguments[0]] and flag not in given and value is not False:
-            words = [_beside(path, word) if key in _INPUT_PATHS else word for word in _words(key, value, path)]
+            words = _regions(key, value, path) if key in _REGIONS else _words(key, value, path)
+            words = [_beside(path, word) if key in _INPUT_PATHS else word for word in words]
             extra += [flag] if value is True else [f"{flag}={word}" for word in words]
     return arguments + extra
+
+
+def _regions(key: str, value: Any, path: Path) -> list[str]:
+    """The text of a flag for each region. A table gives NAME=REGION for each of its entries."""
+    from dpipe.regions.region import anchored
+
+    if not isinstance(value, dict):
+        return [anchored(word, path.parent) for word in _words(key, value, path)]
+    if not value:
+        raise InputError(f"{path}: [{key}] is empty. Give it entries such as north = [W, S, E, N].")
+    words = []
+    for name, spec in value.items():
+        is_box = isinstance(spec, list) and all(isinstance(edge, int | float) for edge in spec)
+        if not is_box and name.replace("-", "_").casefold() in KEYS["run"] | KEYS["plume"]:
+            raise InputError(f"{path}: {name} stands under [{key}], where it would name a region. Move it above that.")
+        if not (is_box or isinstance(spec, str)):
+            raise InputError(
+                f"{path}: '{name}' under [{key}] must be a box [W, S, E, N], or a built-in name or a file in quotes. "
+                "A name that holds a dot needs quotes too."
+            )
+        words += [f"{name}={word}" for word in _regions(key, spec, path)]
+    return words
 
 
 def _words(key: str, value: Any, path: Path) -> list[str]:

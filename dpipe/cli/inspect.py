@@ -11,7 +11,7 @@ from dpipe.cube.reader import open_at
 from dpipe.errors import InputError, choose, listing, plural
 from dpipe.inputs.request import parse_facts
 from dpipe.kernels.physics import MOLAR_MASS
-from dpipe.regions.outlines import SHAPEFILE_SUFFIXES, names_of, read_features
+from dpipe.regions.outlines import OUTLINE_SUFFIXES, faults_of, names_of, read_features
 from dpipe.regions.region import Region
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import File, find_files
@@ -21,7 +21,6 @@ from dpipe.sources.registry import ORBIT_READERS, WIND_READERS
 from dpipe.storage import located
 
 UNUSABLE = 3
-_OUTLINES = (*SHAPEFILE_SUFFIXES, ".geojson", ".json", ".gpkg", ".kml", ".kmz")
 
 
 def inspect_files(
@@ -83,15 +82,16 @@ def _is_outline(file: File) -> bool:
     if file.location.is_local and name.endswith(".zip") and not name.endswith((".csv.zip", ".tsv.zip")):
         with opened(file) as parts:
             return not parts
-    return file.location.is_local and name.endswith(_OUTLINES)
+    return file.location.is_local and name.endswith(OUTLINE_SUFFIXES)
 
 
 def _outline(path: Path) -> list[str]:
     features = read_features(path)
-    area = sum(Region("", feature.shape).area() for feature in features) / 1e6
+    area = sum(Region("", feature.shape).area() for feature in features if not feature.fault) / 1e6
     return [
         f"Outline: {plural(len(features), 'feature')}, {area:,.0f} km² in all.",
         f"Names: {listing(names_of(features, path.stem), 40)}.",
         f"Layers: {listing(dict.fromkeys(feature.layer for feature in features), 20)}.",
         f"Fields: {listing(dict.fromkeys(key for feature in features for key in feature.fields), 20) or 'none'}.",
+        *(f"Unusable: {fault}" for fault in faults_of(features)[:20]),
     ]

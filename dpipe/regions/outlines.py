@@ -22,6 +22,8 @@ from dpipe.text import check_nesting, read_text
 
 MAX_BYTES = 500_000_000  # of a text outline, and of what an archive of outlines unpacks to
 SHAPEFILE_SUFFIXES = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+OUTLINE_SUFFIXES = (*SHAPEFILE_SUFFIXES, ".geojson", ".json", ".gpkg", ".kml", ".kmz")
+_FAULT = "dpipe_fault"  # a field that carries the reason why a GeoJSON feature could not be parsed through GDAL
 _KML_STYLING = ("altitudeMode", "icon", "tessellate", "extrude", "visibility", "drawOrder")
 _JSON_TYPES = ("FeatureCollection", "Feature", "GeometryCollection", "Polygon", "MultiPolygon", "Topology")
 _JSON_OTHER_TYPES = ("Point", "MultiPoint", "LineString", "MultiLineString")
@@ -47,6 +49,7 @@ class Feature:
     fields: dict[str, str]  # those of text or whole numbers
     texts: tuple[str, ...]  # the values of the former
     shape: shapely.Geometry
+    fault: str = ""  # why it cannot be used, in which case its shape means nothing
 
 
 def is_in_memory(spec: object) -> bool:
@@ -79,37 +82,46 @@ def plain_value(value: Any) -> Any:
 
 
 def read_features(path: Path) -> list[Feature]:
-    """A vector file's polygons. One that cannot be used is left out, with a warning."""
+    """A vector file's polygons, including any with a fault, which matters only if a request needs that feature."""
     if not path.exists():
         raise InputError(f"There is no outline file {path}.")
-    features, faults = _read(path, as_points=False)
-    if not features:
+    features = _read(path, as_points=False)
+    if len(faults := faults_of(features)) == len(features):
         raise InputError(
             f"{path} holds no polygon that can be used, and an outline needs one. {listing(faults, 1)}".strip()
         )
-    if faults:
-        warn(f"Left out of {path}: {plural(len(faults), 'feature')} that cannot be used. {' '.join(faults[:3])}")
+    return features
+
+
+def faults_of(features: list[Feature]) -> list[str]:
+    return [feature.fault for feature in features if feature.fault]
+
+
+def usable(features: list[Feature], path: Path) -> list[Feature]:
+    """Refuse features of which any has a fault, since leaving that one out would shrink a region or lose a zone."""
+    if faults := faults_of(features):
+        raise InputError(
+            f"{path} has {plural(len(faults), 'feature')} that cannot be used. {' '.join(faults[:3])} "
+            "Repair or delete each, or pick only other features."
+        )
     return features
 
 
 def read_points(path: Path) -> list[Feature]:
     """Every feature, as a point that lies on it."""
-    features, faults = _read(path, as_points=True)
-    if faults or not features:
+    features = _read(path, as_points=True)
+    if (faults := faults_of(features)) or not features:
         raise InputError(f"Cannot use {path}. {' '.join(faults[:3]) or 'It holds no feature.'}")
     return features
 
 
-def _read(path: Path, *, as_points: bool) -> tuple[list[Feature], list[str]]:
-    """The features that can be used, and what is wrong with the others."""
-    faults: list[str] = []
+def _read(path: Path, *, as_points: bool) -> list[Feature]:
     with (
         tempfile.TemporaryDirectory() as scratch,
         quietly(),
     ):  # GDAL's remarks on rings and fields, which are repaired below
         try:
-            files = _stage(path, Path(scratch), faults)
-            return [feature for staged in files for feature in _read_layers(staged, faults, as_points)], faults
+            return [feature for staged in _stage(path, Path(scratch)) for feature in _read_layers(staged, as_points)]
         except InputError as error:
             raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
         except Exception as error:  # GDAL, GEOS, PROJ and zipfile each have their own kinds
@@ -117,17 +129,17 @@ def _read(path: Path, *, as_points: bool) -> tuple[list[Feature], list[str]]:
             raise InputError(f"Cannot read {path} as {'places' if as_points else 'an outline'}: {cause}") from None
 
 
-def _stage(path: Path, scratch: Path, faults: list[str]) -> list[Path]:
+def _stage(path: Path, scratch: Path) -> list[Path]:
     """Files that GDAL can read. Whatever needs mending is mended in a copy, never in the user's folder."""
     if path.is_dir():
         found = sorted(entry for entry in path.iterdir() if entry.suffix.lower() == ".shp")
-        return [staged for feature in found for staged in _stage(feature, scratch, faults)]
+        return [staged for feature in found for staged in _stage(feature, scratch)]
     folder = Path(tempfile.mkdtemp(dir=scratch), path.stem.strip(".") or "outline")  # which names a lone layer
     folder.mkdir()
     with path.open("rb") as stream:
         start = stream.read(16)
     if start.startswith(b"PK"):
-        return [staged for member in _unpack(path, folder) for staged in _stage(member, scratch, faults)]
+        return [staged for member in _unpack(path, folder) for staged in _stage(member, scratch)]
     if start.startswith(b"SQLite"):
         return [Path(shutil.copyfile(path, folder / "outline.gpkg"))]
     if path.suffix.lower() in SHAPEFILE_SUFFIXES:
@@ -151,7 +163,7 @@ def _stage(path: Path, scratch: Path, faults: list[str]) -> list[Path]:
     else:
         check_nesting(text, path)
         staged = folder / "outline.geojson"
-        text = json.dumps(_checked_json(text, faults))
+        text = json.dumps(_checked_json(text))
     staged.write_text(text, encoding="utf-8")
     return [staged]
 
@@ -177,7 +189,7 @@ def _unpack(path: Path, folder: Path) -> list[Path]:
     return [member for member in members if not zipfile.is_zipfile(member)]
 
 
-def _checked_json(text: str, faults: list[str]) -> object:
+def _checked_json(text: str) -> object:
     """GDAL passes over a feature that it cannot parse, which would shrink a region in silence."""
     try:
         root = json.loads(text)
@@ -189,14 +201,16 @@ def _checked_json(text: str, faults: list[str]) -> object:
         return root
     features = _member(root, "features")
     root["features"] = []
-    for number, feature in enumerate(features, 1):
+    for feature in features:
         try:
             _mend(feature)
             root["features"].append(
                 feature if feature["type"] == "Feature" else {"type": "Feature", "geometry": feature}
             )
         except (ValueError, TypeError, IndexError, KeyError, shapely.errors.ShapelyError) as error:
-            faults.append(f"Feature {number}: {reason(error)}")
+            fields = feature.get("properties") if isinstance(feature, dict) else None
+            fields = (fields if isinstance(fields, dict) else {}) | {_FAULT: reason(error)}
+            root["features"].append({"type": "Feature", "geometry": None, "properties": fields})
     return root
 
 
@@ -234,8 +248,8 @@ def _member(node: dict, key: str) -> Any:
     raise InputError(f"an object lacks the key '{key}'. Is it misspelt as one of: {', '.join(node)}?")
 
 
-def _read_layers(path: Path, faults: list[str], as_points: bool) -> list[Feature]:
-    """The features of every layer, in degrees. What is wrong with any other is added to `faults`."""
+def _read_layers(path: Path, as_points: bool) -> list[Feature]:
+    """The features of every layer, in degrees."""
     import pyogrio
     import pyproj
 
@@ -249,17 +263,20 @@ def _read_layers(path: Path, faults: list[str], as_points: bool) -> list[Feature
         to_degrees = crs and pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
         table = {key: column for key, column in zip(meta["fields"], columns) if key not in _KML_STYLING}
         for number, shape in enumerate(shapely.from_wkb(geometries, on_invalid="fix")):
+            if not as_points and isinstance(shape, shapely.Point | shapely.MultiPoint):
+                continue  # a label or a well that is drawn beside an outline adds no area to it
             fields = {key: text for key, column in table.items() if (text := _as_text(column[number]))}
+            fault = fields.pop(_FAULT, "")
             try:
                 if as_points:
                     shape = _as_point(shape, to_degrees)
                 elif not polygons(shape) or not (shape := repaired(_in_degrees(shape, to_degrees))).area > 0:
                     raise InputError("it has no polygon with an area.")
-                texts = tuple(text for key, text in fields.items() if isinstance(table[key][number], str))
-                features.append(Feature(path.parent.name if layer == "outline" else layer, fields, texts, shape))
             except (InputError, shapely.errors.ShapelyError) as error:
                 known_as = f" ({listing(fields.values(), 2)})" if fields else ""
-                faults.append(f"Feature {number + 1}{known_as}: {reason(error)}")
+                fault = f"Feature {number + 1}{known_as}: {fault or reason(error)}"
+            texts = tuple(text for key, text in fields.items() if isinstance(table[key][number], str))
+            features.append(Feature(path.parent.name if layer == "outline" else layer, fields, texts, shape, fault))
     return features
 
 
@@ -314,8 +331,8 @@ def picked(
     layers = list(dict.fromkeys(feature.layer for feature in features))
     if requested is None:
         if len(layers) > 1:
-            warn(f"{path} has the layers {listing(layers)}, and all are used. To pick one, write {path}:{layers[0]}")
-        return path.stem, features
+            raise InputError(f"{path} has the layers {listing(layers)}. Pick one, as in {path}:{layers[0]}")
+        return path.stem, usable(features, path)
 
     names = names_of(features, path.stem)
     # Of the numeric fields only the naming one counts, or "3" would also pick whatever has three wells.
@@ -326,23 +343,29 @@ def picked(
     key, equals, value = requested.partition("=")
     if requested.strip().casefold() not in {label.casefold() for label in known}:
         if in_layer:
-            return picked(in_layer, rest, path, joins=joins) if rest else (in_layer[0].layer, in_layer)
+            return picked(in_layer, rest, path, joins=joins) if rest else (in_layer[0].layer, usable(in_layer, path))
         if equals:
             key = choose(
                 f"field of {path.name}:", key, list(dict.fromkeys(k for feature in features for k in feature.fields))
             )
             labels = [{feature.fields[key]} if key in feature.fields else set() for feature in features]
-            requested = value
+            requested, joins = value, False  # whoever names the field means every feature that has this value
             known = sorted(set().union(*labels))
     choices = list(dict.fromkeys(known + layers * (len(layers) > 1 and not equals)))
     name = choose(f"feature of {path.name}:", requested, choices)
-    matches = [n for n, own in enumerate(labels) if name.casefold() in {label.casefold() for label in own}]
+    matches = [each for each, own in zip(features, labels) if name.casefold() in {label.casefold() for label in own}]
+    if len(layers) > 1 and in_layer and in_layer != matches:
+        raise InputError(
+            f"In {path}, '{name}' is both a layer and a feature's label. For the layer, write '{path}:{layer}:', "
+            f"and for the feature, '{path}:{matches[0].layer}:{name}'."
+        )
     if joins and len(matches) > 1:
-        described = (f"({listing(features[n].fields.values(), 4)})" for n in matches)
-        warn(f"{path}:{name} joins {plural(len(matches), 'feature')}: {listing(described)}.")
-    if len(layers) > 1 and in_layer and in_layer != [features[n] for n in matches]:
-        warn(f"In {path}, '{name}' is both a layer and a feature's label. The features with that label are used.")
-    return name, [features[n] for n in matches]
+        described = (f"({listing(feature.fields.values(), 4)})" for feature in matches)
+        warn(
+            f"{path}:{name} joins {plural(len(matches), 'feature')}: {listing(described)}. "
+            f"To confirm that, or to pick fewer, write {path}:FIELD=VALUE"
+        )
+    return name, usable(matches, path)
 
 
 def _is_number(text: str) -> bool:

@@ -16,7 +16,16 @@ import shapely
 from dpipe.errors import InputError, expect, listing, suggestion
 from dpipe.grid import Box, Grid, area_from_equator
 from dpipe.kernels.overlap import covered
-from dpipe.regions.outlines import Features, as_file, is_in_memory, names_of, picked, read_features
+from dpipe.regions.outlines import (
+    OUTLINE_SUFFIXES,
+    Features,
+    as_file,
+    is_in_memory,
+    names_of,
+    picked,
+    read_features,
+    usable,
+)
 from dpipe.regions.sphere import bounding_box, edges_of, folded
 
 BASINS = {
@@ -79,6 +88,10 @@ class Region:
         west, south, east, north = grid.window(rows, cols).box
         return bool(self.shares(Grid(west, south, east - west, north - south, 1, 1)).any())
 
+    def lies_in(self, box: Box) -> bool:
+        """Whether a box covers all of it, but for rounding."""
+        return bool(Region.from_box("", box.padded(1e-6)).shape.covers(self.shape))
+
     def area(self) -> float:
         """m², by Green's theorem, with Simpson's rule along each edge."""
         starts, ends = edges_of(shapely.segmentize(self.shape, 1))
@@ -129,10 +142,10 @@ def _named(regions: Mapping[Any, Any]) -> list[Region]:
 
 
 def parse_region(spec: Any) -> Region:
-    """A built-in name, a box W,S,E,N, FILE[:FEATURE], or geometries in memory."""
+    """A built-in name, a box W,S,E,N, FILE[:FEATURE], any of those after NAME=, or geometries in memory."""
     if isinstance(spec, Region):
         return spec
-    if _maps_names(spec):
+    if _maps_names(spec := _with_name(spec)):
         first, *others = named = _named(spec)
         return (
             Region(" + ".join(each.name for each in named), shapely.union_all([each.shape for each in named]))
@@ -141,7 +154,7 @@ def parse_region(spec: Any) -> Region:
         )
     if is_in_memory(spec):
         with as_file(spec, "region") as path:
-            features = read_features(path)
+            features = usable(read_features(path), path)
         shape = shapely.union_all([feature.shape for feature in features])
         unnamed = "shape_" + "_".join(f"{edge:g}" for edge in shape.bounds)
         return Region(names_of(features, unnamed)[0] if len(features) == 1 and features[0].texts else unnamed, shape)
@@ -149,14 +162,12 @@ def parse_region(spec: Any) -> Region:
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(str(edge) for edge in spec)
     if not text.strip():
         raise InputError("The region is empty. Give a name, a box W,S,E,N, or an outline file.")
-    numbers = text.strip(" ()[]").replace("−", "-")
-    if re.fullmatch(r"[-+.\de,; ]+", numbers) and re.search(r"\d", numbers):
+    if numbers := _as_numbers(text):
         return _parse_box(numbers)
-    name = re.sub(r"[ _]", "-", text.strip().casefold())
-    if name in BASINS:
+    if name := _as_basin(text):
         return Region.from_box(name, Box.of(*BASINS[name]))
     path, feature = _split_feature(text)
-    if not path.exists():
+    if not os.path.exists(path):
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"There is no outline file {path}.")
         raise InputError(f"Unknown region '{text}'. {suggestion(text, BASINS)} Or give W,S,E,N or an outline file.")
@@ -165,7 +176,7 @@ def parse_region(spec: Any) -> Region:
 
 
 def read_zones(spec: Any, field: str | None = None) -> list[Region]:
-    """One region for each feature of FILE[:LAYER], named by its `field`. Also `basins`, or a list of these."""
+    """One region for each feature of FILE[:LAYER], named by its `field`. Also NAME=REGION, `basins`, or a list."""
     if isinstance(spec, list | tuple) and not is_in_memory(spec):
         zones = [zone for part in spec for zone in read_zones(part, field)]
         if twins := [name for name, count in Counter(zone.name for zone in zones).items() if count > 1]:
@@ -173,24 +184,73 @@ def read_zones(spec: Any, field: str | None = None) -> list[Region]:
         return zones
     if isinstance(spec, str) and spec == ALL_BASINS and not os.path.isfile(spec):
         return [parse_region(name) for name in BASINS if name != "global"]
-    if _maps_names(spec):
+    if _maps_names(spec := _with_name(spec)):
         return _named(spec)
     if is_in_memory(spec):
         with as_file(spec, "zone") as path:
             return read_zones(path, field)
     expect(str | os.PathLike, "a path, a GeoDataFrame, or a mapping of names to regions", zones=spec)
     if not os.fspath(spec).strip():
-        raise InputError("--zones is empty. Give an outline file.")
+        raise InputError("--zones is empty. Give an outline file, or NAME=W,S,E,N.")
     path, part = _split_feature(os.fspath(spec))
+    if not os.path.exists(path) and (_as_numbers(str(spec)) or _as_basin(str(spec))):
+        raise InputError(f"A zone that is not from an outline file needs a name, as in --zones north={spec}")
     _, features = picked(read_features(path), part, path, joins=False)
     return [Region(name, feature.shape) for name, feature in zip(names_of(features, path.stem, field), features)]
+
+
+def anchored(text: str, folder: Path) -> str:
+    """A region's text with the absolute path of its file, if that lies in `folder`. Its name and feature are kept."""
+    for start in (0, *_name_ends(text)):
+        spec = text[start:].strip()
+        if _as_numbers(spec) or _as_basin(spec) or spec == ALL_BASINS:
+            break
+        if (file := spec.partition(":")[0]) and os.path.exists(folder / file):
+            return text[:start] + os.path.join(folder.absolute(), spec)
+    return text
+
+
+def _with_name(spec: Any) -> Any:
+    """NAME=REGION as a mapping, and anything else as it is. Both a name and a path may hold equals signs."""
+    if not isinstance(spec, str) or _is_file(spec):
+        return spec
+    splits = [(spec[: end - 1].strip(), spec[end:].strip()) for end in _name_ends(spec)]
+    for name, rest in splits:
+        if _as_numbers(rest) or _as_basin(rest) or _is_file(rest):
+            return {name: rest}
+    # It is wrong either way, and this only chooses whether the error speaks of a name or of a missing path.
+    return dict(splits[:1]) if splits and os.sep not in splits[0][0] else spec
+
+
+def _name_ends(text: str) -> list[int]:
+    """The positions after each equals sign that could end a name. The one in FILE:FIELD=VALUE cannot."""
+    suffixes = "|".join(map(re.escape, (*OUTLINE_SUFFIXES, ".zip")))
+    head = re.split(f"(?:{suffixes}):", text, flags=re.IGNORECASE)[0]
+    return [sign.end() for sign in re.finditer("=", head) if head[: sign.start()].strip()]
+
+
+def _as_numbers(text: str) -> str | None:
+    """The numbers of a box without any brackets, if the text holds nothing else."""
+    numbers = text.strip(" ()[]").replace("−", "-")
+    return numbers if re.fullmatch(r"[-+.\de,; ]+", numbers) and re.search(r"\d", numbers) else None
+
+
+def _as_basin(text: str) -> str | None:
+    """The built-in name that the text spells, if any."""
+    name = re.sub(r"[ _]", "-", text.strip().casefold())
+    return name if name in BASINS else None
+
+
+def _is_file(text: str) -> bool:
+    """Whether the text is FILE[:FEATURE] for a file or a folder that exists."""
+    return bool(text.partition(":")[0]) and os.path.exists(_split_feature(text)[0])
 
 
 def _split_feature(text: str) -> tuple[Path, str | None]:
     """Split at the first colon that ends an existing path, since both a path and a feature may hold colons."""
     for cut in (len(text), *(match.start() for match in re.finditer(":", text))):
-        if cut and (path := Path(text[:cut]).expanduser()).exists():
-            return path, text[cut + 1 :] or None
+        if cut and os.path.exists(path := os.path.expanduser(text[:cut])):
+            return Path(path), text[cut + 1 :] or None
     return Path(text.rsplit(":", 1)[0]), None
 
 

@@ -1,6 +1,8 @@
 """Layers, name fields, joins and unusable features."""
 
 import json
+import re
+import warnings
 
 import numpy as np
 import pyogrio
@@ -29,14 +31,26 @@ def names(spec, field=None):
     return [zone.name for zone in read_zones(spec, field)]
 
 
-def test_several_layers_are_told_of_and_one_can_be_picked(tmp_path):
+def test_of_several_layers_one_must_be_picked(tmp_path):
     write(path := tmp_path / "study.gpkg", layer="basin", name=["a", "b", "c"])
     write(path, [shapely.box(0, 30, 20, 50)], layer="map_extent", name=["frame"])
-    with pytest.warns(dpipe.DpipeWarning, match="layers basin, map_extent"):
-        assert parse_region(path).box == (0, 30, 20, 50)
+    for read in (parse_region, read_zones):
+        with pytest.raises(dpipe.InputError, match="layers basin, map_extent. Pick one, as in .*study.gpkg:basin$"):
+            read(path)
+    assert parse_region(f"{path}:map_extent").box == (0, 30, 20, 50)
     assert parse_region(f"{path}:basin").box == pytest.approx((10.5, 40.5, 12, 42))
     assert parse_region(f"{path}:Basin:b").shape.equals(BOXES[1])
     assert names(f"{path}:basin") == ["a", "b", "c"]
+
+
+def test_a_word_that_is_both_a_layer_and_a_label_is_refused_with_a_way_to_each(tmp_path):
+    write(path := tmp_path / "study.gpkg", layer="basin", name=["a", "b", "c"])
+    write(path, [shapely.box(0, 30, 20, 50)], layer="frames", name=["basin"])
+    with pytest.raises(dpipe.InputError, match="both a layer and a feature's label") as refusal:
+        parse_region(f"{path}:basin")
+    layer, feature = re.findall(r" '(/.*?)'", str(refusal.value))
+    assert parse_region(layer).box == pytest.approx((10.5, 40.5, 12, 42))
+    assert parse_region(feature).box == (0, 30, 20, 50)
 
 
 @pytest.mark.parametrize("suffix", ["shp", "gpkg", "geojson"])
@@ -60,7 +74,9 @@ def test_a_join_says_what_it_joined_and_a_field_picks_one(tmp_path):
     path = write(tmp_path / "a.geojson", name=["Lea", "Eddy", "Lea"], state=["NM", "NM", "TX"], code=[25, 15, 99])
     with pytest.warns(dpipe.DpipeWarning, match=r"joins 2 features: \(Lea, NM, 25\), \(Lea, TX, 99\)"):
         assert parse_region(f"{path}:lea").shape.area == pytest.approx(2 * BOXES[0].area)
-    assert parse_region(f"{path}:code=99").shape.equals(BOXES[2])
+    with warnings.catch_warnings(action="error"):
+        assert parse_region(f"{path}:code=99").shape.equals(BOXES[2])
+        assert parse_region(f"{path}:state=NM").shape.area == pytest.approx(2 * BOXES[0].area)
 
 
 @pytest.mark.parametrize(
@@ -74,11 +90,23 @@ def test_a_join_says_what_it_joined_and_a_field_picks_one(tmp_path):
         {"type": "LineString", "coordinates": [[0, 0], [1, 1]]},
     ],
 )
-def test_an_unusable_feature_costs_only_itself(tmp_path, geometry):
+def test_an_unusable_feature_is_refused_by_name_only_where_it_is_needed(tmp_path, command, geometry):
     collection = json.loads((path := write(tmp_path / "a.geojson", name=["a", "b", "c"])).read_text())
     collection["features"][1]["geometry"] = geometry
     path.write_text(json.dumps(collection))
-    with pytest.warns(dpipe.DpipeWarning, match="1 feature that cannot be used. Feature 2"):
+    for read, spec in [(read_zones, path), (parse_region, path), (parse_region, f"{path}:b"), (read_zones, collection)]:
+        with pytest.raises(dpipe.InputError, match=r"1 feature that cannot be used. Feature 2 \(b\): \w"):
+            read(spec)
+    with warnings.catch_warnings(action="error"):
+        assert parse_region(f"{path}:c").shape.equals(BOXES[2])
+    assert "Unusable: Feature 2 (b)" in command("inspect", path).out
+
+
+def test_a_point_beside_an_outline_is_passed_over(tmp_path):
+    collection = json.loads((path := write(tmp_path / "a.geojson", name=["a", "well", "c"])).read_text())
+    collection["features"][1]["geometry"] = {"type": "Point", "coordinates": [0, 0]}
+    path.write_text(json.dumps(collection))
+    with warnings.catch_warnings(action="error"):
         assert names(path) == ["a", "c"]
 
 
