@@ -64,7 +64,7 @@ def write_year(folder: Path) -> None:
 
 def grids() -> Iterator[Row]:
     folder = inputs.made("exported-year", write_year)
-    tiffs, box = sorted(folder.glob("tiffs/*")), ",".join(map(str, SCENE.domain))
+    tiffs, box = sorted(folder.glob("tiffs/*")), str(SCENE.basin)
 
     def read() -> None:
         for path in tiffs:

@@ -56,8 +56,8 @@ def ingest(
     cube : path or URL
         The cube, new or existing.
     region : str, path, four numbers or geometry, optional
-        What a new cube covers. A box (west, south, east, north) in degrees is taken as given. A built-in name, an
-        outline file or a geometry gets a margin of 2°.
+        A built-in name, a box (west, south, east, north) in degrees, an outline file or a geometry. A new cube covers
+        it with a margin of 2°, from which the background is estimated. An existing cube must already cover it.
     resolution : float, optional
         The size of a cell in degrees. By default 0.2.
     orbit_facts : dict, optional
@@ -78,7 +78,7 @@ def ingest(
     ('2021-01-01', {})
     """
     arguments = passed_on(locals(), "cube", "region", "dry_run")
-    request = InputRequest.of(**arguments, box=None if region is None else parse_region(region).domain)
+    request = InputRequest.of(**arguments, region=None if region is None else parse_region(region))
     return (job.dry_run if dry_run else job.run)(located("cube", cube, storage_options), request)
 
 

@@ -15,6 +15,7 @@ from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.inputs.settings import InputSettings
 from dpipe.instrument import ALONG_TRACK
 from dpipe.kernels.physics import MOLAR_MASS
+from dpipe.regions.region import MARGIN, Region
 from dpipe.sources.grids.reader import FACTS as GRID_FACTS
 from dpipe.sources.orbits.products import read_product_file
 from dpipe.sources.orbits.selection import Filters
@@ -42,7 +43,8 @@ class InputRequest:
     storage_options: Mapping[str, Any] | None = None
     strict: bool = False
     is_refresh: bool = False  # then days without winds, and sources with nothing new, are routine
-    box: Box | None = None
+    region: Region | None = None  # a new cube covers it with its margin, and an existing cube must cover it
+    box: Box | None = None  # in place of a region, exactly the area to read
     resolution: float | None = None
     product: dict[str, Any] | None = None
     gas: str | None = None
@@ -98,8 +100,6 @@ class InputRequest:
             raise InputError("--wind-hours and --pressure era5 need ERA5 files, not --winds product.")
         if self.product and self.gas and self.gas != choose("gas", self.product["gas"], MOLAR_MASS):
             raise InputError(f"The product file describes {self.product['gas']}, not {self.gas}.")
-        if self.box:
-            self.grid()
 
     def facts_of(self, role: str) -> Mapping[str, str]:
         """What the user has stated of the orbit or the wind files. A height in m also serves files that give none."""
@@ -108,9 +108,12 @@ class InputRequest:
 
     def grid(self) -> Grid:
         """The grid that a new cube would have."""
-        if self.box is None:
+        if (box := self.region.domain if self.region else self.box) is None:
             raise InputError("A new cube needs --region: a name, a box W,S,E,N, or an outline file.")
-        return Grid.covering(self.box, DEFAULT_RESOLUTION if self.resolution is None else self.resolution)
+        try:
+            return Grid.covering(box, DEFAULT_RESOLUTION if self.resolution is None else self.resolution)
+        except InputError as error:
+            raise InputError(f"{error} With its {MARGIN:g}° margin, the region is {box}.") from None
 
     def check_resolution(self) -> None:
         """Refuse a new cube whose every pixel would be copied into hundreds of cells."""
@@ -120,16 +123,21 @@ class InputRequest:
         if grid.dlat < finest and grid.nx * grid.ny > FEW_CELLS:
             raise InputError(
                 f"--resolution {grid.dlat:g} gives cells of {grid.dy:,.0f} m, far finer than a pixel of "
-                f"{pixel_km:g} km, and {grid.nx * grid.ny:,} of them. The limit is {finest:.2g}°, and 0.2 is usual."
+                f"{pixel_km:g} km, and {grid.nx * grid.ny:,} of them in the region and its {MARGIN:g}° margin. "
+                f"The limit is {finest:.2g}°, and 0.2 is usual."
             )
 
     def check_against(self, settings: InputSettings) -> None:
-        """Refuse any setting that was given and differs from an existing cube's."""
+        """Refuse a region that an existing cube does not cover, and any given setting that differs from its own."""
+        if self.region and not self.region.lies_in(settings.box):
+            raise InputError(
+                f"The existing cube covers {settings.box}, and --region reaches beyond that, to {self.region.box}. "
+                "A cube cannot grow: choose a region inside it, or ingest into a new cube."
+            )
         requested = {name: getattr(self, name) for name in _SETTINGS}
         requested |= {name: value for name, value in asdict(self.filters).items() if value is not False}
         requested["variable"] = self.variable and str(settings.product_row.with_variable(self.variable).value)
-        requested["region"] = self.box and Grid.covering(self.box, settings.resolution).box
-        stored = vars(settings) | asdict(settings.filters) | {"region": settings.box}
+        stored = vars(settings) | asdict(settings.filters)
         differences = [
             f"--{name.replace('_', '-')} is {_shown(stored[name])} there, not {_shown(value)}"
             for name, value in requested.items()
@@ -193,6 +201,6 @@ def _parse_hours(hours: str | Iterable[int] | None) -> tuple[int, ...] | None:
 def _shown(value: Any) -> str:
     if isinstance(value, dict):
         return f"the product file '{value['name']}' {json.dumps(value)[:60]}…"
-    if isinstance(value, tuple) and not isinstance(value, Box):
+    if isinstance(value, tuple):
         return ",".join(map(str, value)) or "unset"
     return "unset" if value is None else str(value)

@@ -21,8 +21,8 @@ def client():
 
 
 def test_each_shards_task_gets_its_own_cells_and_no_others(tmp_path, monkeypatch):
-    monkeypatch.setattr(schema, "CHUNK", (32, 4, 4))
-    monkeypatch.setattr(schema, "SHARD", (32, 4, 4))
+    monkeypatch.setattr(schema, "CHUNK", (32, 12, 12))
+    monkeypatch.setattr(schema, "SHARD", (32, 12, 12))
     sent, write = {}, commit._write_shard
 
     def counted(*groups, shard, **constants):
@@ -34,7 +34,7 @@ def test_each_shards_task_gets_its_own_cells_and_no_others(tmp_path, monkeypatch
     dpipe.ingest(tmp_path / "cube", tmp_path / "orbits", "product", BOX)
     seen = np.isfinite(loaded(tmp_path / "cube").weight.values)
     assert len(sent) == 9
-    assert sent == {(row, col): seen[:, row : row + 4, col : col + 4].sum() for row, col in sent}
+    assert sent == {(row, col): seen[:, row : row + 12, col : col + 12].sum() for row, col in sent}
 
 
 def test_a_cluster_reads_the_next_batch_before_it_writes_this_one_and_makes_the_same_cube(

@@ -23,7 +23,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 import dpipe
 from dpipe.cube.repair import verify
 from dpipe.storage import Location
-from tests.builders import BOX, era5, loaded, s5p, save, squares
+from tests.builders import BOX, era5, s5p, save, squares, within
 
 DAYS = ("2021-05-31", "2021-06-01", "2021-07-10")  # in three months and two shards
 VERSIONS, WINDS = {"OFFL": 1800, "RPRO": 1810}, {"0005": 1, "0001": 2}  # the better is the larger
@@ -87,7 +87,7 @@ class History(RuleBasedStateMachine):
         self.ever |= set(files)
 
     def shown(self):
-        cube, days = loaded(self.cube).dropna("time", how="all"), {}
+        cube, days = within(self.cube, BOX).dropna("time", how="all"), {}
         for date, day in zip(cube.time.dt.strftime("%F").values, (cube.isel(time=n) for n in range(len(cube.time)))):
             assert day.u.min() == day.u.max() and (day.weight.fillna(0) == day.u.notnull()).all()
             days[str(date)] = (day.xch4.fillna(0).values.tolist(), float(day.u.max()))

@@ -15,7 +15,7 @@ from dpipe.cube import schema
 from dpipe.cube.ingest.job import IngestReport
 from dpipe.cube.store import CubeStore
 from dpipe.sources.files import opening
-from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares
+from tests.builders import BOX, daily_orbits, era5, loaded, s5p, same_cube, save, snapshot, squares, within
 
 JUNE = pd.date_range("2021-06-01", periods=3)
 
@@ -50,7 +50,7 @@ def test_overlapping_orbits_are_averaged_by_area(tmp_path):
     s5p(tmp_path / "orbits", "2021-06-01T11:30", 1800)
     s5p(tmp_path / "orbits", "2021-06-01T13:12", 1900, corners=squares(10.125))
     ingest(tmp_path / "cube", tmp_path / "orbits")
-    row = loaded(tmp_path / "cube").isel(time=0, lat=0)
+    row = within(tmp_path / "cube", BOX).isel(time=0, lat=0)
     np.testing.assert_allclose([row.weight[:2], row.xch4[:2]], [[1.5, 2], [(1800 + 950) / 1.5, 1850]])
 
 
@@ -59,14 +59,63 @@ def test_an_orbit_across_midnight_counts_once_on_each_pixels_own_day(tmp_path):
     report = ingest(tmp_path / "cube", path, "-1,40,1,42", start="2021-06-02", end="2021-06-02")
     assert (report.days, report.pixels) == (["2021-06-02"], 40)
     assert dpipe.ingest(tmp_path / "cube").pixels == 24
-    assert loaded(tmp_path / "cube").weight.sum("time").values.tolist() == np.ones((8, 8)).tolist()
+    assert within(tmp_path / "cube", "-1,40,1,42").weight.sum("time").values.tolist() == np.ones((8, 8)).tolist()
 
 
 def test_a_box_across_the_antimeridian(tmp_path):
     ingest(tmp_path / "cube", s5p(tmp_path, "2021-06-02T01:30", corners=squares(179)), "179,40,-179,42")
-    cube = loaded(tmp_path / "cube")
+    assert loaded(tmp_path / "cube").lon[[0, -1]].values.tolist() == [177.125, 182.875]
+    cube = within(tmp_path / "cube", "179,40,-179,42")
     assert cube.lon[[0, -1]].values.tolist() == [179.125, 180.875]
     assert cube.xch4.count("lat").values.tolist() == [[0] * 4 + [8] * 4, [8] * 4 + [0] * 4]
+
+
+@pytest.mark.parametrize(
+    ("region", "covered"),
+    [
+        (BOX, (8, 38, 14, 44)),
+        ("10,40,12,89", (8, 38, 14, 90)),
+        ("10,-90,12,42", (8, -90, 14, 44)),
+        ("-179,40,12,42", (179, 38, 374, 44)),
+        ("-179,40,179,42", (-180, 38, 180, 44)),
+        ("global", (-180, -90, 180, 90)),
+    ],
+)
+def test_a_new_cube_covers_a_box_and_its_margin_as_far_as_the_globe_goes(tmp_path, region, covered):
+    assert dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", region, resolution=1).pixels == 64
+    cube = loaded(tmp_path / "cube")
+    assert (cube.lon_bounds.min(), cube.lat_bounds.min(), cube.lon_bounds.max(), cube.lat_bounds.max()) == covered
+    assert within(cube, BOX).xch4.count() == cube.xch4.count() == 4
+    assert dpipe.ingest(tmp_path / "cube", region=region).days == []
+
+
+@pytest.mark.parametrize(
+    ("region", "resolution", "message"),
+    [
+        ("10,80,12,89", 0.7, "divides 90°.*With its 2° margin, the region is 8,78,14,90"),
+        ("10,40,10.1,40.1", 0.002, "4,202,500 of them in the region and its 2° margin. The limit is 0.0041°"),
+    ],
+)
+def test_a_refusal_that_the_margin_causes_says_so(tmp_path, region, resolution, message):
+    with pytest.raises(dpipe.InputError, match=message):
+        dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", region, resolution=resolution)
+    assert not (tmp_path / "cube").exists()
+
+
+def test_an_existing_cube_takes_any_region_that_it_covers_and_no_other(tmp_path):
+    ingest(cube := tmp_path / "cube", s5p(tmp_path, "2021-06-02T01:30", corners=squares(179)), "179,40,-179,42")
+    for region in ("177,38,-177,44", "-178,40,-177,41", "178,39,179,40"):
+        assert dpipe.ingest(cube, region=region).days == []
+    for region in ("176.9,38,-177,44", "179,40,-179,44.1", "-177,40,177,42", BOX, "global"):
+        with pytest.raises(dpipe.InputError, match="existing cube covers 177,38,-177,44, and `region` reaches beyond"):
+            dpipe.ingest(cube, region=region)
+
+
+def test_pixels_in_the_margin_alone_are_stored_and_give_no_budget(tmp_path, command):
+    daily_orbits(tmp_path / "orbits", pd.date_range("2021-06-01", periods=7))
+    ran = command("run", "--orbits", tmp_path / "orbits", "--winds=product", "--region=13,40,14,42", "--out", tmp_path)
+    assert ran.status == 0 and loaded(tmp_path / "cube.zarr").xch4.count() > 0
+    assert pd.read_csv(tmp_path / "budget.csv").tg_per_year.isna().all()
 
 
 def test_copies_cuts_notes_and_awkward_folder_names(tmp_path):
@@ -78,7 +127,7 @@ def test_copies_cuts_notes_and_awkward_folder_names(tmp_path):
         (folder / name).write_text("not data")
     report = ingest(tmp_path / "cube", [folder, folder / "deep/*/*.nc", path])
     assert (report.pixels, report.skipped) == (64, {})
-    assert (loaded(tmp_path / "cube").weight == 1).all()
+    assert (within(tmp_path / "cube", BOX).weight == 1).all()
 
 
 def test_nrti_pieces_are_all_used_until_better_versions_replace_them(tmp_path):
@@ -159,8 +208,8 @@ def test_a_whole_day_is_kept_rather_than_lose_an_orbit_whose_file_has_gone(tmp_p
 
 
 def test_days_added_in_any_order_on_many_threads_equal_one_ingest(tmp_path, monkeypatch):
-    monkeypatch.setattr(schema, "CHUNK", (32, 4, 4))
-    monkeypatch.setattr(schema, "SHARD", (32, 4, 8))
+    monkeypatch.setattr(schema, "CHUNK", (32, 12, 12))
+    monkeypatch.setattr(schema, "SHARD", (32, 12, 24))
     paths = daily_orbits(tmp_path / "orbits", pd.date_range("2021-11-01", periods=100))
     with dask.config.set(scheduler="threads", num_workers=8):
         ingest(tmp_path / "once", paths)

@@ -23,8 +23,8 @@ DAYS = pd.date_range("2021-06-29", periods=4)
 def cube(request, tmp_path, monkeypatch):
     """Four days in two months, in four shards. Format 1 is as dpipe 1.0 wrote it."""
     with monkeypatch.context() as patch:
-        patch.setattr(schema, "CHUNK", (32, 5, 5))
-        patch.setattr(schema, "SHARD", (32, 5, 5))
+        patch.setattr(schema, "CHUNK", (32, 15, 15))
+        patch.setattr(schema, "SHARD", (32, 15, 15))
         patch.setattr(schema, "FORMAT_VERSION", request.param)
         daily_orbits(tmp_path / "orbits", DAYS)
         dpipe.ingest(tmp_path / "cube", tmp_path / "orbits", "product", BOX)
@@ -90,7 +90,7 @@ def test_a_missing_shard_is_an_error_for_every_reader_and_for_the_writer(tmp_pat
     for action in (
         lambda: loaded(cube),
         lambda: dpipe.budget(dpipe.open_cube(cube)),
-        lambda: dpipe.budget(dpipe.open_cube(cube).isel(lat=slice(6, 9), lon=slice(3))),
+        lambda: dpipe.budget(dpipe.open_cube(cube).isel(lat=slice(16, 19), lon=slice(10, 13))),
         lambda: dpipe.ingest(cube, later),
     ):
         with pytest.raises(dpipe.InputError, match="c/0/1/0 is missing, and the ledger counts cells .* 2021-06-29"):
@@ -223,6 +223,6 @@ def test_a_cube_keeps_its_own_variables_chunks_and_version_when_the_code_gains_o
         "v",
     }
     assert set(now) <= set(root["consolidated_metadata"]["metadata"])
-    assert now.dpipe_format == root["attributes"]["dpipe_format"] and now.chunksizes["lat"] == (5, 5)
+    assert now.dpipe_format == root["attributes"]["dpipe_format"] and now.chunksizes["lat"] == (15, 15)
     assert np.count_nonzero(now.albedo.count(["lat", "lon"]).values) == 6
     same_cube(xr.open_zarr(cube, consolidated=False, decode_coords="all").compute(), cube)
