@@ -12,10 +12,11 @@ import xarray as xr
 
 import dpipe
 from dpipe.sources.grids import layers
-from tests.builders import BOX, era5, loaded, s5p, same_cube, save
+from tests.builders import BOX, era5, loaded, s5p, same_cube, save, within
 from tests.sources.test_tables import csv
 
-NAME = "CH4_column_volume_mixing_ratio_dry_air"
+RAW = "CH4_column_volume_mixing_ratio_dry_air"
+NAME = f"{RAW}_bias_corrected"
 DAYS = pd.date_range("2021-06-01", periods=3)
 LAT, LON = 40.025 + np.arange(40) / 20, 10.025 + np.arange(40) / 20
 
@@ -91,7 +92,7 @@ LAYOUTS = {
     ],
     "a band a day": lambda folder: tiff(folder / "a.tif", {f"{day:%Y_%m_%d}_{NAME}": field(day.day) for day in DAYS}),
     "a band an orbit": lambda folder: tiff(
-        folder / "a.tif", {f"{day:%Y%m%d}T113000_20210620T101010_{NAME}_bias_corrected": field(day.day) for day in DAYS}
+        folder / "a.tif", {f"{day:%Y%m%d}T113000_20210620T101010_{NAME}": field(day.day) for day in DAYS}
     ),
     "tiles": tiles,
 }
@@ -102,7 +103,7 @@ def test_every_layout_gives_the_plain_mean_and_the_share_that_was_seen(tmp_path,
     monkeypatch.setattr(layers, "STRIP_CELLS", 500)
     LAYOUTS[name](tmp_path / "grids")
     assert not ingest(tmp_path / "grids").skipped
-    cube, fine = loaded(tmp_path / "cube"), daily().xch4.coarsen(lat=4, lon=4)
+    cube, fine = within(tmp_path / "cube", BOX), daily().xch4.coarsen(lat=4, lon=4)
     np.testing.assert_allclose(cube.xch4, fine.mean(), atol=2e-4)
     np.testing.assert_allclose(cube.weight, fine.count() / 16, atol=1e-5)
     assert cube.u.min() == cube.u.max() == 11 and cube.dry_pressure.max() == 90_000  # at 12:15 UTC
@@ -142,7 +143,7 @@ def test_a_models_hourly_fields_are_taken_at_the_overpass_of_each_longitude(tmp_
         end="2021-06-01",
         start="2021-06-01",
     )
-    cube = loaded(tmp_path / "cube").isel(time=0)
+    cube = within(tmp_path / "cube", "-180,-5,180,5").isel(time=0)
     assert np.abs(cube.xch4 - 1800 - (13.5 - cube.lon / 15)).max() <= 0.53 and cube.xch4.count() == 144
 
 
@@ -174,6 +175,15 @@ def test_what_a_grid_lacks_is_asked_for_and_a_mean_is_refused(tmp_path, ingest, 
         ingest(tmp_path / "grids", **options)
 
 
+def test_an_export_without_the_bias_correction_is_told_of_and_never_mixed_with_corrected_days(tmp_path, ingest):
+    raw = tiff(tmp_path / "grids/2021-06-02.tif", {RAW: field(2)})
+    with pytest.warns(dpipe.DpipeWarning, match=f"without its bias correction.*export {NAME}"):
+        assert ingest(raw, "alone").days == ["2021-06-02"]
+    tiff(tmp_path / "grids/2021-06-01.tif", {NAME: field(1)})
+    report = ingest(tmp_path / "grids")
+    assert report.days == ["2021-06-01"] and "without the bias correction" in report.skipped[str(raw)]
+
+
 def test_facts_give_a_date_and_units_and_inspect_shows_them(tmp_path, ingest, command):
     path = tiff(tmp_path / "a.tif", {"b1": field(1) / 1000})
     assert ingest(path, gas="ch4", orbit_facts={"date": "2021-06-02", "units": "ppm"}).days == ["2021-06-02"]
@@ -202,13 +212,13 @@ def test_an_orbit_that_harp_has_gridded_gives_the_orbits_cube(samples, tmp_path,
         pytest.skip("HARP is not installed")
     orbit = shutil.copyfile(next(samples.glob("ch4/*24725*")), tmp_path / "orbit.nc")
     edges = f"{round(1.5 / step) + 1},-23.5,{step},{round(2 / step) + 1},148,{step}"
-    actions = f"{NAME}_validity>=50;bin_spatial({edges})"
+    actions = f"{RAW}_validity>=50;bin_spatial({edges})"
     subprocess.run(["harpconvert", "-o", "ch4=bias_corrected", "-a", actions, orbit, tmp_path / "l3.nc"], check=True)
     with h5py.File(orbit, "a") as file:  # so that dpipe sums the layers of dry air, as HARP does
         del file["PRODUCT/SUPPORT_DATA/DETAILED_RESULTS/water_total_column"]
     for name, path in (("orbit", orbit), ("grid", tmp_path / "l3.nc")):
         dpipe.ingest(tmp_path / name, path, "product", "148,-23.5,150,-22", resolution=0.1)
-    grid, own = loaded(tmp_path / "grid"), loaded(tmp_path / "orbit")
+    grid, own = (within(tmp_path / name, "148,-23.5,150,-22") for name in ("grid", "orbit"))
     assert own.xch4.count() > 190
     for name, tolerance in {"xch4": 0.02, "weight": 1e-4, "dry_pressure": 1, "u": 1e-3, "altitude": 0.05}.items():
         np.testing.assert_allclose(grid[name], own[name], atol=tolerance)
@@ -252,7 +262,7 @@ def test_real_geos_chem_columns_give_plain_area_means_at_the_overpass(samples, t
     with pytest.raises(dpipe.InputError, match="`variable` must name.*xch4_prior, xch4_posterior"):
         dpipe.ingest(tmp_path / "cube", path, winds, box)
     assert dpipe.ingest(tmp_path / "cube", path, winds, box, variable="xch4_prior").days == ["2018-05-05", "2018-05-06"]
-    cube, model = loaded(tmp_path / "cube"), xr.load_dataset(path).isel(time=[20, 44])
+    cube, model = within(tmp_path / "cube", box), xr.load_dataset(path).isel(time=[20, 44])
     edges = (np.append(model[axis] - half, model[axis][-1] + half) for axis, half in (("lat", 0.125), ("lon", 0.15625)))
     edges = list(edges)
     for day in range(2):

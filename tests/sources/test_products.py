@@ -13,7 +13,7 @@ from dpipe.sources.files import hdf5
 from dpipe.sources.files.opening import opened
 from dpipe.sources.files.search import find_files
 from dpipe.storage import Location
-from tests.builders import BOX, DETAIL, DRY_PRESSURE, INPUT, era5, loaded, s5p, same_cube, save, squares
+from tests.builders import BOX, DETAIL, DRY_PRESSURE, INPUT, era5, loaded, s5p, same_cube, save, squares, within
 
 LON, LAT = (each.reshape(-1, 4) for each in squares())
 GOOD = np.arange(64) < 32  # the southern half
@@ -71,7 +71,7 @@ def sron(path, value=1850.0):
     return path
 
 
-def harp(path, **more):
+def harp(path, history="harpconvert -o ch4=bias_corrected a.nc b.nc", **more):
     name = "CH4_column_volume_mixing_ratio_dry_air"
     variables = {name: (1.85, "ppmv"), f"{name}_validity": (np.int8(np.where(GOOD, 50, 49)),)}
     variables |= {"longitude_bounds": (LON,), "latitude_bounds": (LAT,), "surface_pressure": (950.0, "hPa")}
@@ -86,12 +86,16 @@ def harp(path, **more):
             "seconds since 2010-01-01",
         )
     }
-    return save(flat("time", **(variables | more)).assign_attrs(Conventions="HARP-1.0"), path, format="NETCDF3_CLASSIC")
+    return save(
+        flat("time", **(variables | more)).assign_attrs(Conventions="HARP-1.0", history=history),
+        path,
+        format="NETCDF3_CLASSIC",
+    )
 
 
 def ingested(tmp_path, orbits, name="cube", **options):
     dpipe.ingest(tmp_path / name, orbits, save(era5(), tmp_path / "winds.nc"), BOX, resolution=0.25, **options)
-    return loaded(tmp_path / name).isel(time=0)
+    return within(tmp_path / name, BOX).isel(time=0)
 
 
 @pytest.mark.parametrize("write", [wfmd, sron, harp])
@@ -141,6 +145,13 @@ def test_a_cube_holds_one_product(tmp_path):
     ingested(tmp_path, s5p(tmp_path))
     with pytest.raises(dpipe.InputError, match="it is wfmd, and the cube holds s5p-ch4"):
         dpipe.ingest(tmp_path / "cube", wfmd(tmp_path / "b.nc"))
+
+
+def test_a_harp_file_without_the_bias_correction_is_used_only_when_its_variable_is_named(tmp_path):
+    path, name = harp(tmp_path / "a.nc", history="harpconvert a.nc b.nc"), "CH4_column_volume_mixing_ratio_dry_air"
+    with pytest.raises(dpipe.InputError, match=f"without the bias correction.*`variable` {name}"):
+        ingested(tmp_path, path)
+    assert ingested(tmp_path, path, variable=name).xch4.mean() == pytest.approx(1850)
 
 
 def test_a_harp_variable_brings_its_own_gas(tmp_path):

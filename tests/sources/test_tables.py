@@ -10,7 +10,7 @@ import xarray as xr
 
 import dpipe
 from dpipe.sources.tables import delimited
-from tests.builders import BOX, era5, loaded, s5p, same_cube, save, snapshot
+from tests.builders import BOX, era5, loaded, s5p, same_cube, save, snapshot, within
 
 KM = 6371.0072 * np.pi / 180  # in a degree of latitude
 
@@ -117,8 +117,7 @@ def test_a_sounding_gets_the_footprint_of_its_date_and_the_standard_pressure(tmp
     cube = loaded(tmp_path / "cube")
     assert (cube.weight * (0.2 * KM) ** 2 * np.cos(np.radians(cube.lat))).sum() == pytest.approx(7 * along, rel=3e-3)
     assert cube.dry_pressure.max() == pytest.approx(89_875, rel=4e-3)  # the standard atmosphere's table, less water
-    told = " ".join(dpipe.budget(dpipe.open_cube(tmp_path / "cube")).attrs["warnings"])
-    assert all(phrase in told for phrase in ("nominal footprint", "standard atmosphere", "weather station"))
+    assert all(phrase in cube.caveats for phrase in ("nominal footprint", "standard atmosphere", "weather station"))
 
 
 def test_without_pressure_or_altitude_it_says_what_to_add_and_era5_serves(tmp_path, ingest):
@@ -206,6 +205,37 @@ def test_a_table_that_cannot_be_right_is_refused(tmp_path, ingest, spoil, messag
     assert not (tmp_path / "cube").exists()
 
 
+@pytest.mark.parametrize(("hours", "zone"), [(-7, "UTC-7"), (-6, "America/Denver"), (4, "UTC+4")])
+def test_times_in_local_time_are_refused_until_the_heading_gives_their_zone(tmp_path, ingest, clean, hours, zone):
+    local = soundings().assign(time=soundings().time + pd.Timedelta(hours=hours))
+    with pytest.raises(dpipe.InputError, match=r"under time are over 3 hours from TROPOMI's overpass.*time \(UTC-7\)"):
+        ingest(local)
+    ingest(local.rename(columns={"time": f"time ({zone})"}))
+    same_cube(tmp_path / "cube", clean)
+
+
+def test_another_instrument_may_pass_at_any_hour(tmp_path, ingest):
+    (tmp_path / "p.toml").write_text('gas = "ch4"\npixel_size = [12, 12]')
+    morning = soundings().assign(time=soundings().time - pd.Timedelta(hours=4))
+    assert ingest(morning, product=tmp_path / "p.toml").pixels == 180
+
+
+def test_methane_without_its_bias_correction_is_used_only_when_it_is_named(tmp_path, ingest, clean):
+    raw = soundings().rename(columns={"xch4": "Methane mixing ratio (ppb)"})
+    with pytest.raises(dpipe.InputError, match="without the bias correction.*`variable` methane_mixing_ratio"):
+        ingest(raw)
+    ingest(raw, variable="methane_mixing_ratio")
+    same_cube(tmp_path / "cube", clean)
+    ingest(soundings().assign(methane_mixing_ratio=1700), cube="both")
+    same_cube(tmp_path / "both", clean)
+
+
+def test_a_stricter_quality_is_refused_where_there_is_none_to_test(ingest):
+    with pytest.raises(dpipe.InputError, match="lacks qa_value .for `min_qa`"):
+        ingest(soundings().drop(columns="qa_value"), min_qa=1)
+    assert ingest(soundings().drop(columns="qa_value")).pixels == 180
+
+
 def test_a_packed_table_that_is_cut_short_is_refused(tmp_path, ingest):
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(soundings().to_csv().encode())[:-400])
     with pytest.raises(dpipe.InputError, match="cut short"):
@@ -244,7 +274,7 @@ def test_a_direction_is_the_one_that_the_wind_blows_from(tmp_path, ingest, colum
 def test_a_cell_takes_its_nearest_stations_and_the_result_says_how_far_they_are(tmp_path):
     both = pd.concat([station(start="2021-05-31", lat=40.125, lon=lon, u=u) for lon, u in ((10.125, 2), (11.625, 8))])
     dpipe.ingest(tmp_path / "cube", s5p(tmp_path), csv(both, tmp_path / "w.csv"), BOX, resolution=0.25)
-    cube = loaded(tmp_path / "cube")
+    cube = within(tmp_path / "cube", BOX)
     assert cube.u[0, 0, [0, 2, 3, 6]].values == pytest.approx([2, (2 * 4 + 8) / 5, 5, 8], abs=1e-3)
     farthest = int(re.search(r"farthest cell lies (\d+) km", cube.caveats)[1])
     assert farthest == pytest.approx(np.hypot(1.75, 0.75 * np.cos(np.radians(41))) * KM, abs=1)

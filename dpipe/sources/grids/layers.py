@@ -14,7 +14,7 @@ from dpipe.sources.files.search import File
 from dpipe.sources.files.variable import ALL, Container, Variable
 from dpipe.sources.grids.steps import WHY_NO_MEANS, find_steps
 from dpipe.sources.orbits.pixels import good_quality, read_fields
-from dpipe.sources.orbits.products import Field, Product
+from dpipe.sources.orbits.products import Field, Product, is_uncorrected
 from dpipe.sources.orbits.selection import Selection
 from dpipe.sources.orbits.variables import OrbitVariables
 from dpipe.sources.physical import check_gas
@@ -22,6 +22,10 @@ from dpipe.sources.physical import check_gas
 STRIP_CELLS = 2_000_000  # read at once
 SLIVER = 1e-3  # of a cell's width: what single precision makes of two edges that are the same
 MOST_OVERPASSES = 5  # that see a typical cell in one day
+UNCORRECTED = (
+    "The grids hold methane without its bias correction, in which bright and dark ground look like sources and sinks. "
+    "From Earth Engine, export CH4_column_volume_mixing_ratio_dry_air_bias_corrected."
+)
 
 
 class GridVariables(OrbitVariables):
@@ -40,6 +44,8 @@ class GridVariables(OrbitVariables):
         )
         self.value = self.variable(product.value)
         check_gas(self.value, product.gas)
+        if is_uncorrected(self.value.name) and "HARP" not in str(file.attribute("Conventions")):
+            self.notes.add(UNCORRECTED)
         self.steps = find_steps(source, file, self.value)
         if self._layers(self.value) and product.value.index is None and "value" not in product.named:
             raise InputError(

@@ -21,7 +21,7 @@ from dpipe.sources.grids.layers import GridVariables
 from dpipe.sources.grids.steps import DAILY, INSTANT, OVERPASS, Steps, check_not_monthly
 from dpipe.sources.orbits.granules import BYTES_PER_PIXEL, Granule, from_name
 from dpipe.sources.orbits.pixels import Cells, value_units
-from dpipe.sources.orbits.products import GRIDS, Product
+from dpipe.sources.orbits.products import GRIDS, Product, check_corrected
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
 from dpipe.sources.physical import gases_in, is_amount
@@ -145,6 +145,8 @@ def _row_for(file: File, container: Container, gas: str | None, variable: str | 
     rows = [row for row in GRIDS if gas in (None, row.gas)]
     for row in rows:
         usual = [names[name] for name in row.value.path.casefold().split("|") if name in names]
+        if usual and variable is None and "HARP" in str(container.attribute("Conventions")):
+            check_corrected(container, usual[0])
         if usual and variable in (None, *usual):
             return row.with_variable(variable or usual[0])
     columns = [

@@ -74,8 +74,6 @@ class Product:
 
     def with_variable(self, name: str | None) -> "Product":
         """The product with another value variable, which may be named without its group."""
-        if self.caveat == _UNCORRECTED and "corrected" in (name or ""):
-            return replace(self, caveat="").with_variable(name)
         if name is None or name == str(self.value):
             return self
         group = str(self.value).rpartition("/")[0]
@@ -305,12 +303,36 @@ PRODUCTS = (
 # HARP's and Earth Engine's Level 3, and then any other grid.
 GRIDS = (
     *(
-        replace(row, name=f"level3-{row.gas}", value=Field(f"{row.value}_bias_corrected|{row.value}"), quality=None)
+        replace(
+            row,
+            name=f"level3-{row.gas}",
+            value=Field(f"{row.value}_bias_corrected|{row.value}"),
+            quality=None,
+            caveat="",
+        )
         for row in PRODUCTS
         if row.name.startswith("harp")
     ),
     *(replace(row, name=f"grid-{gas}", credit="") for gas, row in SOUNDINGS.items()),
 )
+
+
+def is_uncorrected(name: str) -> bool:
+    """Whether a variable has Sentinel-5P's or HARP's name for methane without its bias correction."""
+    return name.rpartition("/")[2].casefold() in ("methane_mixing_ratio", "ch4_column_volume_mixing_ratio_dry_air")
+
+
+def check_corrected(file: Container | None, name: str) -> None:
+    """Refuse a value that the user has not named, if its name says that it is methane without the bias correction.
+
+    HARP gives both kinds one name, and records which was chosen only in the file's history.
+    """
+    if is_uncorrected(name) and not (file and "ch4=bias_corrected" in str(file.attribute("history"))):
+        raise InputError(
+            f"its {name} is methane without the bias correction, in which bright and dark ground look like sources "
+            "and sinks; give the corrected values (from HARP, with `-o ch4=bias_corrected`), or accept these with "
+            f"--variable {name}"
+        )
 
 
 def product_named(name: str) -> Product:
@@ -335,6 +357,8 @@ def recognise(file: Container, gas: str | None = None, variable: str | None = No
     if not of_gas:
         raise InputError(f"it holds {listing(dict.fromkeys(row.gas for row in rows))}, not {gas}")
     for row in of_gas:
+        if variable is None and (value := row.value.find(file)):
+            check_corrected(file, value.name)
         if variable is None or re.search(row.value_pattern, variable):
             return row.with_variable(variable)
     raise InputError(f"{variable} is not a variable of {listing(row.gas for row in of_gas)}; check --gas")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from dpipe.errors import InputError, listing
 from dpipe.grid import Box, Grid
 from dpipe.sources.files.variable import Container
-from dpipe.sources.orbits.products import Field, Product, candidates
+from dpipe.sources.orbits.products import Field, Product, candidates, check_corrected
 from dpipe.sources.units import converts
 
 GLOBE = Box(-180, -90, 180, 90)
@@ -53,6 +53,8 @@ def check_layout(file: Container, selection: Selection) -> None:
         raise InputError(f"it is {others[0].name}, and the cube holds {product.name}: a cube holds one product")
     if not others and not any(field and field.find(file) for field in (product.value, product.latitude_corners)):
         raise InputError(f"it is no orbit file of the product {product.name}, for it lacks {product.value}")
+    if "|" in product.value.path and (value := product.value.find(file)):  # one of several usual names
+        check_corrected(file, value.name)
 
     # What is needed, each with the fields of which one will do.
     needs: dict[str, list[Field | None]] = {
@@ -62,6 +64,8 @@ def check_layout(file: Container, selection: Selection) -> None:
     }
     if product.quality and not product.quality_optional:
         needs["quality"] = [product.quality]
+    elif product.quality and selection.min_qa > product.min_qa:
+        needs["--min-qa"] = [product.quality]
     if selection.needs_pressure:
         pressures = [product.surface_pressure, product.dry_air, product.altitude]
         needs["the column of air: add it, or the ground's altitude, or use --pressure era5"] = pressures

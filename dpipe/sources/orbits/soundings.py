@@ -18,7 +18,7 @@ from dpipe.sources.files.variable import XarrayContainer
 from dpipe.sources.orbits.granules import Granule
 from dpipe.sources.orbits.joining import noting_resampled
 from dpipe.sources.orbits.pixels import Pixels, read_pixels, value_units
-from dpipe.sources.orbits.products import SOUNDINGS, Field, Product
+from dpipe.sources.orbits.products import SOUNDINGS, Field, Product, check_corrected
 from dpipe.sources.orbits.reader import OrbitReader, Recognised, StagedSoundings
 from dpipe.sources.orbits.selection import Selection, check_layout
 from dpipe.sources.orbits.variables import OrbitVariables
@@ -41,7 +41,7 @@ from dpipe.sources.tables.times import TIME_NAMES, find_times
 from dpipe.sources.units import factor
 from dpipe.storage import Location
 
-AT_NIGHT = "Most soundings' times are over four hours from the satellite's overpass. Are they in UTC?"
+OVERPASS_HOURS = 3  # below 60° of latitude, no TROPOMI pixel's local solar time is this far from the orbit's node
 # For each quantity, the unit that dpipe works in, and then others that a table may mean without saying so.
 _UNITS = {
     "surface_pressure": ("Pa", "hPa", "kPa"),
@@ -89,6 +89,8 @@ class SoundingRows:
             self.columns["quality"] = [flag]
             self.quality_range = (1, 0)
         self._require(product)
+        if "|" in product.value.path:  # the user has not named the column
+            check_corrected(None, next(name for name in product.value.path.split("|") if table.find([name])))
         self.mark = decimal_mark(table.sample(column) for columns in self.columns.values() for column in columns)
         named = product.time.path.split("|") if "time" in product.named else []
         self.times = find_times(table, self.mark, named, product.time.units)
@@ -117,7 +119,7 @@ class SoundingRows:
         self.units |= {role: self._units(role, _UNITS[role]) for role in roles if role in _UNITS}
         spare = [role for role in "uv" if role in self.columns and role not in roles]  # which check another wind
         self.units |= {role: self.columns[role][0].units or "m s-1" for role in spare}
-        usable = poor = at_night = 0
+        usable = poor = mistimed = 0
         wanted = [*self.times.columns, *(column for role in roles + spare for column in self.columns[role])]
         for piece in self.table.pieces(wanted):
             keep, values, seconds = self._readable(piece, roles)
@@ -128,15 +130,20 @@ class SoundingRows:
             values |= {role: numbers(piece[self.columns[role][0]], self.mark)[0][:, None] for role in spare}
             values = {role: array[keep] for role, array in values.items()}
             seconds = seconds[keep]
-            usable, at_night = usable + len(seconds), at_night + _count_at_night(values, seconds)
+            usable, mistimed = usable + len(seconds), mistimed + _count_mistimed(values, seconds)
             pixels = read_pixels(self._container(values, seconds), selection)
             self.notes |= pixels.notes
             yield pixels
         self.bad_rows.refuse_if_most(usable, poor)
         if not usable and self.gaps.count:
             raise InputError(f"none of its good rows is complete: {self.gaps}")
-        if 2 * at_night > usable:
-            self.notes.add(AT_NIGHT)
+        if 2 * mistimed > usable and not self.product.pixel_size:
+            raise InputError(
+                f"most times under {self.times.columns[-1].heading} are over {OVERPASS_HOURS} hours from TROPOMI's "
+                "overpass near 13:30 local solar time, so they cannot be UTC; convert them to UTC, or write them "
+                "without an offset under a heading that gives their zone, such as 'time (UTC-7)' or "
+                "'time (America/Denver)'; for another instrument, give its pixel_size in a --product file"
+            )
 
     def _require(self, product: Product) -> None:
         """Refuse a table without a value, a place in degrees, or a column that the user has named."""
@@ -272,10 +279,10 @@ def _is_percent(quality: np.ndarray) -> bool:
     return bool(((quality > 1.01) & (quality <= 100)).sum() > ((quality > 0) & (quality <= 1.01)).sum())
 
 
-def _count_at_night(values: dict[str, np.ndarray], seconds: np.ndarray) -> int:
+def _count_mistimed(values: dict[str, np.ndarray], seconds: np.ndarray) -> int:
     lat, lon = (array[:, 0] for array in _places(values))
     from_overpass = ((seconds + lon * SECONDS_PER_DEGREE) / HOUR - NODE_HOUR + 12) % 24 - 12
-    return int(((np.abs(from_overpass) > 4) & (np.abs(lat) < 60)).sum())
+    return int(((np.abs(from_overpass) > OVERPASS_HOURS) & (np.abs(lat) < 60)).sum())
 
 
 class SoundingTables(OrbitReader):
