@@ -59,8 +59,8 @@ def e2() -> Iterator[Row]:
             *(cube[name].data.map_blocks(_drop, chunks=(1, 1, 1), meta=np.empty((0, 0, 0))) for name in NEEDED)
         ),
         "cells": lambda: blocks.map_blocks(_drop, meta=np.empty((0, 0, 0))).compute(),
-        "default background": lambda: dpipe.emissions(cube).compute(),
-        "no background": lambda: dpipe.emissions(cube, background="none").compute(),
+        "default background": lambda: dpipe.emissions(cube, method="e2").compute(),
+        "no background": lambda: dpipe.emissions(cube, method="e2", background="none", wind_scale=1).compute(),
         "robust": lambda: dpipe.emissions(cube, method="robust").compute(),
         "xarray": lambda: plain_xarray(path),
     }
@@ -83,7 +83,10 @@ def estimate() -> Iterator[Row]:
     """All that `dpipe estimate` writes, against the map alone."""
     cube = dpipe.open_cube(inputs.year_cube())
     with tempfile.TemporaryDirectory() as out, dask.config.set(scheduler="sync"):
-        actions = {"map": lambda: dpipe.emissions(cube).compute(), "all": lambda: dpipe.estimate(cube, out=out)}
+        actions = {
+            "map": lambda: dpipe.emissions(cube, method="e2").compute(),
+            "all": lambda: dpipe.estimate(cube, method="e2", out=out),
+        }
         seconds, results = in_turn(actions)
         np.testing.assert_allclose(results["all"].maps["domain"].emission_e2, results["map"].emission_e2, rtol=1e-9)
     alone, whole = seconds.values()
@@ -137,14 +140,14 @@ def working_files() -> Iterator[Row]:
 
 def cuts() -> Iterator[Row]:
     cube, dates = dpipe.open_cube(inputs.year_cube()), {"start": "2021-02-10", "end": "2021-11-20"}
-    named = partial(dpipe.emissions, cube, "-120,20,-60,50", **dates)
+    named = partial(dpipe.emissions, cube, "-120,20,-60,50", "e2", **dates)
     box = {axis: slice(*named()[axis].values[[0, -1]]) for axis in ("lat", "lon")}
     box["time"] = slice(*dates.values())
     numbers = {axis: cube.indexes[axis].slice_indexer(each.start, each.stop) for axis, each in box.items()}
     actions = {
         "named": lambda: named().compute(),
-        "sel": lambda: dpipe.emissions(cube.sel(box)).compute(),
-        "isel": lambda: dpipe.emissions(cube.isel(numbers)).compute(),
+        "sel": lambda: dpipe.emissions(cube.sel(box), method="e2").compute(),
+        "isel": lambda: dpipe.emissions(cube.isel(numbers), method="e2").compute(),
     }
     with dask.config.set(scheduler="sync"):
         seconds, maps = in_turn(actions, rounds=7)
@@ -167,12 +170,12 @@ def basins() -> Iterator[Row]:
     with dask.config.set(scheduler="sync"):
         seconds, tables = in_turn(
             {
-                "one": lambda: dpipe.budget(cube, inputs.TWELVE),
+                "one": lambda: dpipe.budget(cube, inputs.TWELVE, "e2"),
                 "many": lambda: dpipe.budget(cube, inputs.TWELVE, ["e1", "e2", "gradient"], "month"),
             },
             rounds=5,
         )
-        march = dpipe.budget(cube, inputs.TWELVE, start="2021-03", end="2021-03")
+        march = dpipe.budget(cube, inputs.TWELVE, "e2", start="2021-03", end="2021-03")
     one, many = seconds.values()
     np.testing.assert_allclose(
         tables["many"].query("method == 'e2' and period == '2021-03'").tg_per_year, march.tg_per_year, rtol=1e-8

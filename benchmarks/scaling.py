@@ -34,10 +34,10 @@ def end_to_end(cube: Path, days: int, workers: int) -> Run:
         dpipe.ingest(
             f"{scratch}/warm", inputs.blended(), inputs.winds(), "-120,20,-60,50", start="2021-01-01", end="2021-01-09"
         )
-        dpipe.emissions(dpipe.open_cube(f"{scratch}/warm")).compute()
+        dpipe.emissions(dpipe.open_cube(f"{scratch}/warm"), method="e2").compute()
         shutil.rmtree(cube, ignore_errors=True)
         ingest, _ = timed(lambda: inputs.ingest_days(cube, days), time.perf_counter)
-        estimate, maps = timed(lambda: dpipe.emissions(dpipe.open_cube(cube)).compute(), time.perf_counter)
+        estimate, maps = timed(lambda: dpipe.emissions(dpipe.open_cube(cube), method="e2").compute(), time.perf_counter)
         return Run(ingest, estimate, peak_memory(client), maps.emission_e2)
 
 
@@ -90,8 +90,8 @@ def _speed_up(what: str, pairs: list[tuple[float, float]]) -> Row:
 
 def _estimate_on(workers: int, cube: xr.Dataset) -> tuple[float, xr.DataArray]:
     with cluster(workers):
-        dpipe.emissions(cube, "-120,20,-60,50", end="2021-03").compute()
-        seconds, maps = timed(lambda: dpipe.emissions(cube).compute(), time.perf_counter)
+        dpipe.emissions(cube, "-120,20,-60,50", "e2", end="2021-03").compute()
+        seconds, maps = timed(lambda: dpipe.emissions(cube, method="e2").compute(), time.perf_counter)
         return seconds, maps.emission_e2
 
 

@@ -46,7 +46,7 @@ def write_table(folder: Path, days: int) -> None:
         table = pd.DataFrame(columns)
         table.to_csv(folder / "soundings.csv", mode="a" if part else "w", header=not part, float_format="%.4f")
     hours = pd.date_range("2018-05-01", periods=24 * days, freq="h")
-    pd.DataFrame({"time": hours, "lat": 40, "lon": -104, "u": 3, "v": 1}).to_csv(folder / "winds.csv")
+    pd.DataFrame({"time_utc": hours, "lat": 40, "lon": -104, "u": 3, "v": 1}).to_csv(folder / "winds.csv")
 
 
 def tables() -> Iterator[Row]:

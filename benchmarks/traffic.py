@@ -44,7 +44,7 @@ def cube_bytes() -> Iterator[Row]:
     for name in inputs.TWELVE:
         sizes.clear()
         with patch.object(LocalFileSystem, "cat_file", counted):
-            maps = dpipe.emissions(cube, name).compute()
+            maps = dpipe.emissions(cube, name, "e2").compute()
         needed = (
             cube[["xch4", "dry_pressure", "u", "v"]].sel(lat=maps.lat, lon=maps.lon).reset_coords(drop=True).compute()
         )

@@ -10,7 +10,7 @@ from dpipe.instrument import AIR_MOLAR_MASS
 from dpipe.kernels.physics import column_gravity
 from dpipe.sources.files.hdf5 import Hdf5Variable
 from dpipe.sources.orbits import pixels
-from tests.builders import BOX, DETAIL, DRY_PRESSURE, loaded, s5p, squares
+from tests.builders import BOX, DETAIL, DRY_PRESSURE, loaded, s5p, squares, within
 
 
 @pytest.fixture
@@ -49,12 +49,12 @@ def test_a_pixel_without_water_has_the_air_of_its_layers(tmp_path):
     dpipe.ingest(
         tmp_path / "a", s5p(tmp_path, more={DETAIL + "water_total_column": (water, "mol m-2")}), "product", BOX
     )
-    pressure = loaded(tmp_path / "a").dry_pressure[0]
+    pressure = within(tmp_path / "a", BOX).dry_pressure[0]
     np.testing.assert_allclose(pressure[:, -4:], DRY_PRESSURE, rtol=1e-6)
     np.testing.assert_allclose(pressure[:, :4], (95_600 / 9.7787 - 10) * 9.80665 * 28.9644 / 28.97, rtol=1.2e-4)
 
 
-@pytest.mark.parametrize(("west", "kept"), [(11.95, 8), (12.7, 0), (14, 0), (8.05, 8)])
+@pytest.mark.parametrize(("west", "kept"), [(13.95, 8), (14.7, 0), (16, 0), (6.05, 8)])
 def test_corners_are_read_only_where_a_good_pixels_centre_is_near_the_basin(tmp_path, monkeypatch, read, west, kept):
     monkeypatch.setattr(pixels, "WHOLE_ORBIT_PIXELS", 0)
     for folder, (lon, lat) in {"in": squares(), "by": squares(west, 40)}.items():

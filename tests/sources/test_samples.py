@@ -273,6 +273,7 @@ def test_the_matimba_power_stations_are_found_through_a_product_file(samples, tm
     (tmp_path / "ddeq.toml").write_text(MATIMBA)
     ran = command(
         *("run", "--orbits", samples / "matimba", "--winds", samples / "matimba", "--wind-height", "100m"),
+        "--method=e2",
         *("--product", tmp_path / "ddeq.toml", "--region", "25.2,-25,28.8,-23", "--resolution", 0.1, "--out", tmp_path),
     )
     assert ran.status == 0, ran.err

@@ -25,7 +25,7 @@ def soundings(days=3, start="2021-06-14", each=60, seed=0):
 
 def station(days=5, start="2021-06-13", lat=41.0, lon=11.0, u=3.0, v=-4.0):
     times = pd.date_range(start, periods=24 * days, freq="h") - pd.Timedelta("7min")
-    return pd.DataFrame({"time": times, "lat": lat, "lon": lon, "u": u, "v": v})
+    return pd.DataFrame({"time_utc": times, "lat": lat, "lon": lon, "u": u, "v": v})
 
 
 def csv(table, path, **options):
@@ -81,10 +81,11 @@ DIALECTS = {
 
 @pytest.mark.parametrize("name", DIALECTS)
 def test_every_dialect_of_both_tables_gives_the_same_cube(tmp_path, ingest, clean, name):
-    for table, folder in ((soundings(), tmp_path / "one"), (station(), tmp_path / "two")):
+    winds = station().rename(columns={"time_utc": "time"})
+    for table, folder in ((soundings(), tmp_path / "one"), (winds, tmp_path / "two")):
         folder.mkdir()
         DIALECTS[name](table, folder / name)
-    report = ingest(tmp_path / "one" / name, tmp_path / "two" / name)
+    report = ingest(tmp_path / "one" / name, tmp_path / "two" / name, wind_facts={"zone": "UTC"})
     assert (report.pixels, report.skipped) == (180, {})
     same_cube(tmp_path / "cube", clean)
 
@@ -259,8 +260,8 @@ def test_one_folder_may_hold_both_tables_and_a_table_beside_orbits_is_passed_ove
 @pytest.mark.parametrize(
     ("columns", "u", "v"),
     [
-        ({"wind_speed": 5, "wind_direction": 270}, 5, 0),
-        ({"wind_speed": 5, "wind_direction": 0}, 0, -5),
+        ({"wind_speed (m/s)": 5, "wind_direction": 270}, 5, 0),
+        ({"wind_speed (m/s)": 5, "wind_direction": 0}, 0, -5),
         ({"Speed (km/h)": 18, "Direction": "SE"}, -(12.5**0.5), 12.5**0.5),
         ({"sknt": 10, "drct": 180}, 0, 1852 / 360),
     ],
@@ -282,12 +283,14 @@ def test_a_cell_takes_its_nearest_stations_and_the_result_says_how_far_they_are(
 
 
 def test_a_day_without_readings_waits_and_daily_means_are_refused(tmp_path, ingest):
-    gappy = station().query("time.dt.day != 15")
+    gappy = station().query("time_utc.dt.day != 15")
     assert list(ingest(soundings(), csv(gappy, tmp_path / "w.csv")).waiting) == ["2021-06-15"]
     csv(station(), tmp_path / "w.csv")
     assert "2021-06-15" in dpipe.refresh(tmp_path / "cube").days
     with pytest.raises(dpipe.InputError, match="not daily means"):
-        ingest(soundings(), csv(station().assign(time=station().time.dt.date), tmp_path / "w.csv"), cube="daily")
+        ingest(
+            soundings(), csv(station().assign(time_utc=station().time_utc.dt.date), tmp_path / "w.csv"), cube="daily"
+        )
 
 
 def test_a_row_that_is_commented_out_is_named(tmp_path, ingest):
