@@ -128,13 +128,10 @@ def main(check: str, folder: str) -> None:
     for name, rows in (("all", clean), ("calm", clean[clean.wind_speed < 2]), ("windy", clean[clean.wind_speed >= 2])):
         print(f"No plume, {name}: {rows.kg_per_hour.notna().mean():.1%} detections at {len(rows)} places")
     table = added(Path(folder), 500, RATES, seed=11)
-    print(table.groupby(table.truth / 1000)[list(table)].apply(_summary).round(2))
+    print(table.groupby(table.truth / 1000)[list(table)].apply(_summary).round(2).to_string())
     winds = pd.cut(table.wind_speed, [1, 2, 4, 6, 8])
     print(table.kg_per_hour.notna().groupby([winds, table.truth / 1000]).mean().unstack().round(2))
     print(table[table.truth >= 20_000].groupby(winds).ratio.median().round(2))
-    strong = table[table.truth >= 20_000]
-    for flag in ("calm wind", "cloud at source", "cut plume", "albedo pattern", "starts upwind", "^$"):
-        print(flag, _summary(strong[strong["flags"].str.contains(flag)]).round(2).to_dict())
 
 
 if __name__ == "__main__":

@@ -30,7 +30,6 @@ STRONG_CORRELATION = 0.5  # with albedo, as Sadavarte et al. (2021) have it
 LEVELLED_FROM = 12  # pixels in a column
 NO_LIMIT = 1e7  # kg h-1: a limit above this says only that the plume's place was not seen
 SHARED = "shared"
-MOSTLY_SEEN = 0.8  # the share of a plume that must have good pixels, or it is flagged as cut
 
 
 @dataclass(frozen=True)
@@ -102,15 +101,7 @@ def _overpass_flags(overpass: Overpass, speed: float) -> Iterator[str]:
 def _plume_flags(plume: DetectedPlume, speed: float, other_sites: np.ndarray) -> Iterator[str]:
     """Reasons to doubt a detected plume's rate. docs/point-sources.md explains each."""
     overpass, size = plume.overpass, plume.overpass.pixel_size
-    along, across = heading(plume.axis[0]), heading(plume.axis[0] + 90)
-    reach = overpass.centres[plume.core] @ along
-
-    # Down to two pixels past the core's end, since a plume that ends at a cloud may go on under it.
-    downwind = np.arange(0, max(reach.max(), 0) + 2 * size, size / 3)
-    aside = np.arange(-6, 6.1, 0.25) * size
-    points = (downwind[:, None, None] * along + aside[:, None] * across).reshape(-1, 2)
-    if np.average(overpass.pixel_at(points) >= 0, weights=plume.shape_at(points)) < MOSTLY_SEEN:
-        yield "cut plume"
+    reach = overpass.centres[plume.core] @ heading(plume.axis[0])
     near = (overpass.neighbours @ plume.mask) & np.isfinite(overpass.albedo)
     if near.sum() > 10:
         sums = moments(plume.columns.mean(axis=0)[near], overpass.albedo[None, near])
