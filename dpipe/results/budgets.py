@@ -42,7 +42,7 @@ def budget_table(totals: xr.Dataset, zones: Zones, domain: Domain, errors: Error
     outline_area = np.array([outline.area() if outline else 0 for outline in zones.outlines])[zone]
     area = np.where(outline_area > 1.002 * sums["mapped_area"], outline_area, sums["mapped_area"])
     visible = _visible_area(area, sums)
-    coverage = np.minimum(sums["estimated_area"] / visible, 1)
+    coverage = np.minimum(sums["estimated_area"] / visible, 1).round(9)
     rate = np.where(coverage >= MIN_COVERAGE, sums["emission"] * TG_PER_YEAR, np.nan)
     sampling, blocks = replace(replicated(totals), value=rate).jackknife(blocks_seen)
 

@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import stats
 
 import dpipe
-from dpipe.dates import DateRange
 from dpipe.grid import Box, Grid
 from dpipe.simulate.scene import Scene
 from dpipe.sources.inventories.reading import InventoryFile
@@ -41,14 +40,17 @@ def test_a_budget_and_its_errors_equal_a_brute_force_jackknife(method):
         variance = reference.divergence(reference.variance_of_mean(fx), reference.variance_of_mean(fy), CUBE, power=2)
     expected = {
         "tg_per_year": total,
-        "sigma": sigma,
-        "low": total - stats.t.ppf(0.975, 23) * sigma,
+        "sigma_sampling": sigma,
         "sigma_propagated": np.sqrt(np.nansum(variance * area**2)) * TG,
         "map_coverage": 1,
         "daily_coverage": (CUBE.xch4.notnull().mean("time").values * area).sum() / area.sum(),
         "days": 48,
     }
-    assert dpipe.budget(CUBE, [INNER], method).iloc[0][list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
+    results = estimate_graph(CUBE, [INNER], method, wind_error=0).compute()
+    row = results.budget.iloc[0].to_dict() | results.errors.iloc[0].to_dict()
+    lasting = stats.norm.ppf(0.975) * np.hypot(row["sigma_pattern"], row["sigma_slope"])
+    expected["low"] = total - np.hypot(stats.t.ppf(0.975, 23) * sigma, lasting)
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=1e-4)
     changes = maps - reference.emission(CUBE, method)
     blocks = (np.abs(changes) > 1e-20).sum(axis=0)  # those in which the cell had data
     with np.errstate(invalid="ignore"):
@@ -86,10 +88,10 @@ def test_a_basin_is_the_same_from_a_global_cube_as_from_its_own(box):
     )
 
 
-def test_a_region_half_outside_the_cube_is_not_scaled_up():
-    inside, beyond = dpipe.budget(CUBE, ["11,40.6,13,42", "11,40.6,15,42"]).to_dict("records")
+def test_a_region_partly_outside_the_cube_is_not_scaled_up():
+    inside, beyond = dpipe.budget(CUBE, ["11,40.6,13,42", "11,40.6,14.2,42"], "e2").to_dict("records")
     assert beyond["tg_per_year"] == pytest.approx(inside["tg_per_year"])
-    assert (inside["map_coverage"], beyond["map_coverage"]) == pytest.approx((1, 0.5), abs=1e-3)
+    assert (inside["map_coverage"], beyond["map_coverage"]) == pytest.approx((1, 0.625), abs=1e-3)
 
 
 def kinds(cube, region=INNER, **options):
@@ -98,17 +100,18 @@ def kinds(cube, region=INNER, **options):
 
 def test_each_warning_comes_for_its_own_reason():
     assert kinds(CUBE) == set()
-    assert kinds(CUBE.isel(time=slice(4))) == {"few days", "no interval"}
+    assert kinds(CUBE.isel(time=slice(4))) == {"no estimate"}
     assert kinds(CUBE, period="year") >= {"season"}
-    assert kinds(CUBE.where(CUBE.lon < 12)) == {"coverage"}
+    assert kinds(CUBE.where(CUBE.lon < 12.4)) == {"lower bound"}
     assert kinds(CUBE, (10.2, 40.6, 12.6, 42)) >= {"edge"}
-    assert kinds(CUBE.where((CUBE.time.dt.day % 2 == 0) | (abs(CUBE.lat - 41.1) < 0.1))) == {"days left out"}
+    thin = CUBE.where((CUBE.time.dt.day % 2 == 0) | (abs(CUBE.lat - 41.1) < 0.1))
+    results = estimate_graph(thin, [INNER], "e2").compute()
+    assert results.warnings.empty and list(results.days_left_out.values()) == [int((CUBE.time.dt.day % 2).sum())]
 
 
-def test_a_map_that_follows_albedo_is_warned_of_and_its_hotspots_flagged():
+def test_a_map_that_follows_albedo_has_its_hotspots_flagged():
     scene = Scene(emission=0, albedo_bias=15, days=200, coverage=0.9)
     results = estimate_graph(scene.cube(), [scene.basin], ["e2", "gradient"], with_hotspots=True).compute()
-    assert results.warnings[results.warnings.kind == "albedo"].method.tolist() == ["e2"]
     assert set(results.hotspots.method) == {"e2"}
     assert results.hotspots.follows.str.contains("albedo").mean() > 0.7
 
@@ -121,6 +124,7 @@ def test_hotspots_are_the_true_sources_whatever_the_tiles(monkeypatch):
     for lon, lat, rate, _ in scene.sources:
         (spot,) = found[np.hypot(found.lon - lon, found.lat - lat) < 0.25].itertuples()
         assert (spot.kg_per_hour, spot.follows) == (pytest.approx(3600 * rate, rel=0.2), "")
+        assert spot.low < 3600 * rate < spot.high and spot.sigma > 0.2 * spot.kg_per_hour  # the wind's error alone
     cut_small(monkeypatch, rows=9)
     pd.testing.assert_frame_equal(
         estimate_graph(cube, [scene.basin], "gradient", with_hotspots=True).compute().hotspots, found
@@ -156,12 +160,9 @@ def test_an_inventory_keeps_its_mass(tmp_path, units, scale):
 
 def test_an_inventory_is_summed_over_the_same_cells_and_needs_known_units(tmp_path):
     path, cube = inventory_file(tmp_path / "a.nc", "kg m-2 s-1", 1), noisy_cube(west=-1.6)
-    assert dpipe.budget(cube.where(cube.lon < 0.4), inventory=path).inventory_tg_per_year[0] == pytest.approx(
-        2 / 3, rel=1e-3
-    )
+    seen = dpipe.budget(cube.where(cube.lon < 0.4), "-1,40.6,0.6,42.2", "e2", inventory=path).iloc[0]
+    assert (seen.inventory_tg_per_year, seen.whole_inventory_tg_per_year) == pytest.approx((2 / 3, 2), rel=1e-3)
     globe = Grid.covering(Box(-180, -90, 180, 90), 2.5)
-    assert (InventoryFile.find(path).read("ch4", DateRange()).on(globe) * globe.area).sum() * TG == pytest.approx(
-        2, rel=1e-3
-    )
+    assert (InventoryFile.find(path).read("ch4", [0]).on(globe) * globe.area).sum() * TG == pytest.approx(2, rel=1e-3)
     with pytest.raises(dpipe.InputError, match="not a rate"):
         dpipe.budget(cube, inventory=inventory_file(tmp_path / "b.nc", "kg m-2", 1))

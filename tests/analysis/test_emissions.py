@@ -106,7 +106,7 @@ def analytic(column, u=0.0, gas="co"):
 
 
 def test_diffusion_has_the_right_sign_and_size():
-    maps = dpipe.emissions(analytic(lambda x: 1e-12 * x**2), background="none", diffusion=400)
+    maps = dpipe.emissions(analytic(lambda x: 1e-12 * x**2), method="e2", background="none", diffusion=400)
     assert maps.emission_e2.mean().compute() == pytest.approx(-400 * 2e-12 * 0.02801, rel=0.01)
 
 
@@ -158,8 +158,12 @@ def test_gradient_makes_no_source_of_noise_in_a_divergent_wind():
     cube = noisy_cube(days=200, ny=30, nx=30, south=-3, seen=1).drop_vars(["altitude", "albedo"])
     cube["u"], cube["v"] = 0 * cube.u + cube.lon - 9, 0 * cube.u
     cube["xch4"] = 0 * cube.u + np.random.default_rng(0).normal(1850, 4, cube.u.shape)
-    e2, gradient = dpipe.budget(cube, method=["e2", "gradient"]).itertuples()
-    assert gradient.low < 0 < gradient.high < e2.low / 5
+    e2, gradient = estimate_graph(cube, [], ["e2", "gradient"]).compute().errors.itertuples()
+    reach = 2.07 * gradient.sigma_sampling
+    assert (
+        abs(gradient.tg_per_year) < reach
+        and gradient.tg_per_year + reach < (e2.tg_per_year - 2.07 * e2.sigma_sampling) / 5
+    )
 
 
 @pytest.mark.parametrize(("axis", "wind"), [("lon", "u"), ("lat", "v")])
@@ -196,7 +200,7 @@ def test_min_wind_and_min_days():
     maps = dpipe.emissions(CUBE, method=["e2", "e1"], min_wind=3).compute()
     assert_close(maps.emission_e1[0], reference.mean(reference.divergence(fx, fy, CUBE)))
     expected = reference.divergence(*(np.where(enough, reference.mean(each), np.nan) for each in (fx, fy)), CUBE)
-    assert_close(dpipe.emissions(CUBE, min_wind=3, min_days=18).emission_e2[0], expected)
+    assert_close(dpipe.emissions(CUBE, method="e2", min_wind=3, min_days=18).emission_e2[0], expected)
 
 
 def test_a_users_own_names_orders_and_units(whole):
@@ -212,7 +216,7 @@ def test_a_users_own_names_orders_and_units(whole):
 
 def test_periods_are_means_over_their_own_days():
     cube = noisy_cube(days=50)
-    maps = dpipe.emissions(cube, period="season").compute()
+    maps = dpipe.emissions(cube, method="e2", period="season").compute()
     assert list(maps.indexes["time"]) == list(pd.to_datetime(["2021-09-01", "2021-12-01"]))
     assert_close(maps.emission_e2[1], reference.emission(cube.sel(time=slice("2021-12", None)), "e2"))
     labels = {period: dpipe.budget(cube, period=period).period.tolist() for period in ("year", "season", "month")}
@@ -231,7 +235,8 @@ def test_a_global_field_has_no_seam_and_no_trace_of_its_tiles(monkeypatch):
     maps = dpipe.emissions(GLOBE, method=METHODS).compute()
     assert maps.emission_e2[0, 2:-2].notnull().all()
     assert_close(
-        dpipe.emissions(GLOBE, background="none").emission_e2[0], reference.emission(GLOBE, "e2", background="none")
+        dpipe.emissions(GLOBE, method="e2", background="none").emission_e2[0],
+        reference.emission(GLOBE, "e2", background="none"),
     )
     cut_small(monkeypatch, rows=11)
     turned = GLOBE.roll(lon=180).chunk(lat=7, lon=77)

@@ -24,6 +24,7 @@ from dpipe.analysis.methods.background import usable_cells
 from dpipe.analysis.methods.method import Method
 from dpipe.analysis.observations import observed_cells
 from dpipe.kernels.stencils import Operator
+from dpipe.sources.winds.scale import WindScale
 from tests import reference
 from tests.builders import BOX, cut_small, daily_orbits, noisy_cube, squares
 
@@ -146,9 +147,8 @@ def test_a_sparse_chunk_is_cut_joined_and_sent_like_the_array_that_it_stands_for
 @pytest.mark.parametrize("bands", [(20,), (7, 13), (1, 8, 2, 9)])
 def test_a_margin_comes_through_any_rechunk_with_each_cell_once(bands):
     field = noisy_cube(days=8, ny=20, seen=0.3).xch4.values
-    cells = observed_cells(
-        {"value": da.from_array(field)}, None, cutting.chunk_ranges((3, 5)), cutting.chunk_ranges((6, 4, 10)), True
-    )
+    chunks = cutting.chunk_ranges((3, 5)), cutting.chunk_ranges((6, 4, 10))
+    cells = observed_cells({"value": da.from_array(field)}, None, *chunks, True, WindScale())
     moved = cutting.rechunked(cutting.with_margin(cells, 3), [range(8)], cutting.chunk_ranges(bands))
     for band, chunk in zip(cutting.chunk_ranges(bands), dask.compute(*moved.to_delayed().flat), strict=True):
         rows = joined(chunk.tables("observed", range(20)))["row"]

@@ -1,4 +1,4 @@
-"""`robust` on a line source whose flux has a closed form, and the total error."""
+"""`robust` on a line source whose flux has a closed form, and the terms of its interval."""
 
 import numpy as np
 import pandas as pd
@@ -39,8 +39,8 @@ def rates(cube, methods="robust", **options):
     return dpipe.budget(cube, [BOX], methods, **options).tg_per_year.tolist()
 
 
-def kinds(cube, method):
-    return set(estimate_graph(cube, [BOX], method).compute().warnings.kind)
+def errors(cube, methods="robust"):
+    return estimate_graph(cube, [BOX], methods).compute().errors
 
 
 def test_the_plume_is_kept_on_days_when_only_one_side_of_the_source_is_clear():
@@ -50,13 +50,13 @@ def test_the_plume_is_kept_on_days_when_only_one_side_of_the_source_is_clear():
     assert robust == pytest.approx(TRUTH, rel=0.02) and e2 < 0.6 * TRUTH
 
 
-def test_most_of_a_lasting_pattern_cancels_and_the_total_error_holds_the_rest():
+def test_most_of_a_lasting_pattern_cancels_and_the_interval_holds_the_rest():
     cube = line_source(mean_wind=2, strength=0)
     cube["xch4"] = cube.xch4 + 3 * cube.lon
-    robust, e2 = dpipe.budget(cube, [BOX], ["robust", "e2"]).itertuples()
+    robust, e2 = estimate_graph(cube, [BOX], ["robust", "e2"]).compute().errors.itertuples()
     assert e2.tg_per_year == pytest.approx(6 * float(cube.u.mean()) * TG_PER_PPB, rel=0.1)
     assert abs(robust.tg_per_year) < 0.3 * e2.tg_per_year
-    assert e2.low > 0 > e2.low_total and robust.low_total < 0
+    assert e2.tg_per_year > 2.1 * e2.sigma_sampling and e2.low < 0 and robust.low < 0
 
 
 def test_terrain_and_albedo_are_removed_in_a_wind_that_never_turns():
@@ -74,15 +74,19 @@ def test_each_season_counts_equally_however_seldom_it_is_seen():
     assert rates(cube) == pytest.approx([TRUTH * float((~summer).mean())], rel=0.03)
 
 
-def test_a_hole_beside_a_source_is_bridged_and_the_other_methods_warn_of_it():
+def test_a_hole_beside_a_source_is_bridged_and_is_in_the_other_methods_intervals():
     cube = line_source(seen=0.9)
     holed, aside = (cube.where((abs(cube.lat - 0.1) > 0.01) | (abs(cube.lon - lon) > 0.01)) for lon in (3.1, 3.9))
     robust, e2 = rates(holed, ["robust", "e2"])
     assert robust == pytest.approx(TRUTH, rel=0.02) and e2 < 0.8 * TRUTH
-    assert all("hole" in kinds(holed, method) for method in ("e2", "e1", "gradient"))
-    assert "hole" not in kinds(holed, "robust") | kinds(cube, "e2") | kinds(aside, "e2")
-    (words,) = estimate_graph(holed, [BOX], "e2").compute().warnings.query("kind == 'hole'").warning
-    assert f"about {rates(cube, 'e2')[0] - e2:.2g}" in words
+    found = errors(holed, ["e2", "e1", "gradient"])
+    assert ((found.low < TRUTH) & (found.high > TRUTH)).all()
+    hidden = [
+        row.bias_method - (row.tg_per_year + row.bias_venting) * 0.3 / 0.7
+        for own in (holed, aside)
+        for row in errors(own, "e2").itertuples()
+    ]
+    assert hidden == pytest.approx([rates(cube, "e2")[0] - e2, 0], abs=0.02 * TRUTH)
 
 
 def test_a_wide_hole_stays_empty():
@@ -91,16 +95,14 @@ def test_a_wide_hole_stays_empty():
     assert found.emission_robust.sel(lat=slice(-0.6, 0.6), lon=slice(2.4, 3.6)).isnull().all()
 
 
-def test_the_kernel_and_the_earlier_speed_scale_the_budget_and_their_lack_is_told():
+def test_the_kernel_and_the_earlier_speed_scale_the_budget_and_their_lack_is_in_the_interval():
     cube = line_source()
-    (plain,), lacking = rates(cube), {"averaging kernel", "earlier speed"}
+    (plain,), retrieved = rates(cube), {"dpipe_settings": '{"product": "s5p-ch4"}'}
     full = cube.assign(averaging_kernel=1.25 + cube.v, earlier_speed=1.1 * abs(cube.u))
     assert rates(full, ["robust", "e2"]) == pytest.approx([plain * 1.1 / 1.25, *rates(cube, "e2")])
-    assert kinds(cube, "robust") >= lacking and not (kinds(full, "robust") | kinds(cube, "e2")) & lacking
-    assert kinds(full.assign(earlier_speed=np.nan * cube.u), "robust") & lacking == {"earlier speed"}
-    with pytest.warns(dpipe.DpipeWarning) as warned:
-        dpipe.emissions(cube, method="robust")
-    assert "no averaging kernel" in str(warned[0].message)
+    for own, shares in ((cube, [0.06, 0.1]), (full, [0, 0]), (full.assign(earlier_speed=np.nan * cube.u), [0, 0.1])):
+        row = errors(own.assign_attrs(retrieved)).iloc[0]
+        assert (row[["sigma_kernel", "sigma_wind_scale"]] / row.tg_per_year).tolist() == pytest.approx(shares)
 
 
 def test_a_period_is_fitted_by_itself():
@@ -141,16 +143,16 @@ def test_a_steady_wind_is_left_as_it_is():
     assert balanced_wind(np.ones(50), np.tile([7.0, 1.0], (50, 1)), 100) == pytest.approx(np.ones(50))
 
 
-def test_the_total_error_adds_the_wind_and_the_pattern_in_quadrature():
+def test_the_interval_adds_the_wind_and_the_pattern_in_quadrature():
     cube = line_source(mean_wind=3)
     results = estimate_graph(cube, [BOX], "e2", wind_error=0.3).compute()
     row, terms = results.budget.iloc[0], results.errors.iloc[0]
     assert terms.sigma_wind == pytest.approx(0.3 * row.tg_per_year) and terms.sigma == row.sigma
-    sigmas = terms[["sigma", "sigma_wind", "sigma_pattern", "sigma_slope", "sigma_lifetime"]].astype(float)
-    assert row.sigma_total == pytest.approx(np.linalg.norm(sigmas))
-    below, above = row.tg_per_year - row.low_total, row.high_total - row.tg_per_year
-    assert below == pytest.approx(1.96 * row.sigma_total, rel=0.01)
-    assert above == pytest.approx(np.hypot(below, terms.bias_wide)) and terms.bias_wide > 0
+    sigmas, bias = np.linalg.norm(terms.filter(like="sigma_").astype(float)), terms.bias_venting + terms.bias_method
+    assert row.sigma == pytest.approx(np.hypot(sigmas, bias / 2))
+    below, above = row.tg_per_year - row.low, row.high - row.tg_per_year
+    assert below == pytest.approx(1.96 * sigmas, rel=0.01)
+    assert above == pytest.approx(np.hypot(below, bias)) and terms.bias_venting > 0
     assert terms.sigma_pattern**2 == pytest.approx(
         pattern_covariance(parse_region(BOX))[0, 0]
         * float(cube.u.sel(lon=slice(2, 4), lat=slice(-1, 1)).mean("time").mean()) ** 2,

@@ -1,6 +1,5 @@
-"""Budgets from one field to the globe: closed forms, a world in three dimensions, and the total interval."""
+"""Budgets from one field to the globe: closed forms, a world in three dimensions, and the interval."""
 
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -69,14 +68,14 @@ def test_a_sloping_background_in_a_southerly_makes_little_of_robust_and_is_in_th
     false = tg_per_year(box, -float(cube.v.mean()) / np.radians(reference.R) * EMISSION / RISE)
     assert e2.tg_per_year == pytest.approx(false, rel=0.1) and abs(robust.tg_per_year) < 0.12 * abs(false)
     assert terms.sigma_slope == pytest.approx(-false * 101_325 / PRESSURE, rel=0.05)
-    assert e2.high < 0 < e2.high_total and "disagreement" in e2.flags and "disagreement" in robust.flags
+    assert e2.tg_per_year + 2.1 * terms.sigma_sampling < 0 < e2.high
 
 
 def test_robust_keeps_a_small_field_inside_its_outline():
     rows = of_square(66, seed=1, days=120).query("wind_height == 'pbl'").set_index("method")
     share = rows.tg_per_year / rows.truth
     assert share.robust > share.e2 - 0.05 > 0.65
-    assert "disagreement" not in rows["flags"].robust and "lower bound" not in rows["flags"].robust
+    assert "lower bound" not in rows["flags"].robust
 
 
 def test_the_zones_of_a_continent_with_a_real_prior(records):
@@ -85,7 +84,7 @@ def test_the_zones_of_a_continent_with_a_real_prior(records):
     table = table.assign(kind=table.zone.str.split().str[0], share=table.tg_per_year / table.truth)
     shares = table.groupby("kind").share.median()
     assert 0.75 < shares.basin < 1.15 and shares.wide > 0.6 and shares.continent > 0.55
-    assert table.truth.between(table.low_total, table.high_total).all()
+    assert table.truth.between(table.low, table.high).all()
     assert table.groupby("kind")["flags"].agg(lambda flags: flags.str.contains("lower bound").mean()).to_dict() == {
         "basin": 0, "continent": 1, "empty": 0, "wide": 1,
     }  # fmt: skip
@@ -101,18 +100,6 @@ def test_the_share_that_is_not_vented_is_its_integral(decay):
     assert share_not_vented(1.2e6, 7, decay) == pytest.approx(1 - quad(vented_by, 0, crossing)[0] / crossing)
 
 
-def test_a_low_wind_raises_only_the_top_of_the_interval_and_is_told():
-    results = {
-        height: estimate_graph(line_source().assign_attrs(wind_height=height), [BOX], "e2").compute()
-        for height in ("pbl", "100m")
-    }
-    deep, low = (own.errors.iloc[0] for own in results.values())
-    assert low.bias_wind / low.tg_per_year == pytest.approx(7.1 / 5.8 - 1, abs=0.03)  # as ERA5 has it at Matimba
-    assert (low.low_total, low.high_total) == pytest.approx((deep.low_total, deep.high_total + low.bias_wind))
-    told = [any("too low" in line for line in own.messages()) for own in results.values()]
-    assert deep.bias_wind == 0 and told == [False, True]
-
-
 @pytest.fixture(scope="module")
 def noisy_no2():
     cube = noisy_cube(days=200, ny=35, nx=40).drop_vars(["dry_pressure", "altitude", "albedo"])
@@ -123,7 +110,7 @@ def test_noise_is_no_emission_under_a_lifetime(noisy_no2):
     result = dpipe.estimate(noisy_no2, (12, 42, 16, 45), "robust,e2,e1,gradient", lifetime=4)
     quantile_of_noise = 0.6745e-5 * 0.046 / 14400 * tg_per_year((12, 42, 16, 45), 1)
     assert (result.budget.tg_per_year.abs() < 0.03 * quantile_of_noise).all() and len(result.hotspots) <= 1
-    assert ((result.budget.low_total < 0) & (result.budget.high_total > 0)).all()
+    assert ((result.budget.low < 0) & (result.budget.high > 0)).all()
 
 
 def test_a_lifetime_recovers_a_source_that_decays_and_its_error_is_a_share_of_the_loss():
@@ -135,19 +122,16 @@ def test_a_lifetime_recovers_a_source_that_decays_and_its_error_is_a_share_of_th
     )
     loss = whole.budget.tg_per_year - net.budget.tg_per_year
     assert whole.errors.sigma_lifetime.tolist() == pytest.approx((0.3 * loss).tolist(), rel=0.05)
-    assert (net.errors.sigma_lifetime == 0).all()
+    assert (net.errors.sigma_lifetime == 0).all() and (net.budget["flags"] == "lower bound").all()
 
 
 @pytest.mark.parametrize("factor", [2, 0.5])
-def test_a_changed_wind_with_its_old_earlier_speed_is_told(factor):
-    cube = line_source()
+def test_a_wind_in_memory_that_its_earlier_speed_does_not_fit_is_flagged(factor):
+    cube = line_source(days=90)
     cube["earlier_speed"] = abs(cube.u)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        dpipe.budget(cube, [BOX], "robust")
-        assert not any("earlier_speed" in str(warning.message) for warning in told)
-        dpipe.budget(cube.assign(u=factor * cube.u), [BOX], "robust")
-    assert any(f"by {1 / factor:.2f}, the cube's `earlier_speed`" in str(warning.message) for warning in told)
+    plain, changed = (dpipe.budget(own, [BOX]).iloc[0] for own in (cube, cube.assign(u=factor * cube.u)))
+    assert (plain["flags"], changed["flags"]) == ("", "daily cycle")
+    assert changed.daily_cycle == pytest.approx(np.clip(1 / factor, 1 / 1.5, 1.5))
 
 
 @pytest.mark.parametrize("chunks", [None, 40])
@@ -171,9 +155,7 @@ def test_coverage_is_of_what_can_be_seen():
     globe = noisy_cube(days=24, ny=90, nx=180, west=-180, south=-90, step=2.0, seen=0.95)
     land = xr.DataArray(is_land(Grid.from_centres(globe.lat.values, globe.lon.values)), dims=("lat", "lon"))
     result = dpipe.estimate(globe.where(land), method="robust")
-    assert (
-        result.budget.map_coverage[0] > 0.6 and "too little" not in repr(result) and "sea" in result.budget["flags"][0]
-    )
+    assert result.budget.map_coverage[0] > 0.6 and "at least" in repr(result) and "sea" in result.warnings.warning[0]
     cloudy = dpipe.budget(globe.where(land & (globe.lon > -30)), method="robust")
     assert cloudy.map_coverage[0] < result.budget.map_coverage[0] - 0.15  # land that is never seen still counts
 
@@ -194,13 +176,25 @@ def test_an_even_source_has_almost_no_hotspots_and_zones_without_change_almost_n
 
 
 @pytest.mark.parametrize("layout", ["single", "spread", "mixed"])
-def test_trends_agree_with_the_budget_and_the_hotspots(layout):
+def test_a_trends_mean_is_the_budget_or_the_catalogues_rate(layout):
     scene = Scene(seed=2, layout=layout, emission=1 if layout == "single" else 6, coverage=0.2)
     result = dpipe.estimate(scene.cube(), scene.basin, "gradient")
     assert result.trends["mean"][0] == pytest.approx(result.budget.tg_per_year[0])
     both = result.hotspots.merge(result.trends, on=["lat", "lon"])
     assert len(both) or layout == "spread"
-    assert ((both["mean"] - both.kg_per_hour).abs() <= 2.001 * both.sigma).all()
+    listed = result.sources.merge(result.trends, on=["lat", "lon"])
+    assert len(listed) >= len(both) and listed["mean"].tolist() == listed.kg_per_hour.tolist()
+
+
+def test_a_hotspots_daily_plumes_are_not_brought_to_its_rate_on_the_map():
+    scene = Scene(seed=2, layout="single", emission=1, coverage=0.8, days=150, structure=0)
+    cube = scene.cube()
+    plain, corrected = (
+        dpipe.estimate(own, scene.basin).sources.iloc[0]
+        for own in (cube, cube.assign(averaging_kernel=0.5 + 0 * cube.u))
+    )
+    assert corrected.hotspot_kg_per_hour == pytest.approx(2 * plain.hotspot_kg_per_hour)  # which only the map applies
+    assert corrected.kg_per_hour == plain.kg_per_hour and plain.low < 1e9 / 8766 < plain.high
 
 
 def test_twenty_weeks_give_trends():
@@ -211,12 +205,14 @@ def test_twenty_weeks_give_trends():
 def test_an_inventorys_whole_total_is_of_the_outline_even_beyond_the_map(tmp_path):
     axes = {"lat": np.arange(-9.5, 10), "lon": np.arange(-9.5, 20)}
     xr.Dataset({"gas": (("lat", "lon"), np.full((20, 30), 1e-10))}, axes).to_netcdf(tmp_path / "even.nc")
-    boxes, cube = [BOX, (4, -1, 9, 1)], line_source(days=30)
-    table = dpipe.budget(cube.where(cube.lat < 0), boxes, inventory=tmp_path / "even.nc", inventory_units="kg m-2 s-1")
+    boxes, cube = [BOX, (3, -1, 6.3, 1)], line_source(days=30)
+    table = dpipe.budget(
+        cube.where(cube.lat < 0.8), boxes, inventory=tmp_path / "even.nc", inventory_units="kg m-2 s-1"
+    )
     assert table.whole_inventory_tg_per_year.tolist() == pytest.approx(
         [tg_per_year(box, 1e-10) for box in boxes], rel=0.01
     )
-    assert (table.inventory_tg_per_year < 0.4 * table.whole_inventory_tg_per_year).all()
+    assert (table.inventory_tg_per_year < 0.85 * table.whole_inventory_tg_per_year).all()
 
 
 def test_a_year_that_is_dark_for_over_half_still_warns_of_its_missing_seasons():

@@ -33,25 +33,22 @@ def test_each_row_equals_the_same_run_made_by_hand(cube, method):
         runs["outline", name] = {"zones": {name: tuple(np.add(BOX, step * np.array([-1, -1, 1, 1])))}}
     for name, angle in quarters.items():
         runs["wind_from", name] = {"cube": cube.where(abs((source - angle + 180) % 360 - 180) < 45)}
-    for name in ("DJF", "MAM", "JJA"):
-        runs["season", name] = {"cube": cube.where(cube.time.dt.season == name)}
+    for name, (start, end) in {"DJF": ("01", "02"), "MAM": ("03", "05"), "JJA": ("06", "08")}.items():
+        runs["season", name] = {"start": f"2021-{start}", "end": f"2021-{end}"}
     for name, is_weekend in (("weekdays", False), ("weekend", True)):
         runs["weekday", name] = {"cube": cube.where((cube.time.dt.weekday >= 5) == is_weekend)}
     assert set(table.index) == set(runs)
     for key, changed in runs.items():
         by_hand = dpipe.budget(**{"cube": cube, "regions": BOX, "method": method} | changed).iloc[-1]
-        names = ["tg_per_year", "days"] if key[0] == "season" else FIGURES  # by hand, its blocks are cut anew
-        assert table.loc[key, names].tolist() == pytest.approx(by_hand[names].tolist(), rel=1e-6, nan_ok=True), key
+        assert table.loc[key, FIGURES].tolist() == pytest.approx(by_hand[FIGURES].tolist(), rel=1e-6, nan_ok=True), key
 
 
-def test_a_difference_has_a_paired_error_and_a_real_one_is_a_warning(cube):
+def test_a_difference_has_a_paired_error_and_a_real_one_is_significant(cube):
     strong, is_weekend = Scene(seed=2, days=240, coverage=0.6, emission=12).cube(), cube.time.dt.weekday >= 5
     result = dpipe.estimate(strong.where(is_weekend, cube), BOX, "robust", sensitivity=True)
     table = result.sensitivity.set_index("value")
     assert table.significant["weekend"] and table.difference["weekend"] == pytest.approx(6, abs=3)
-    assert table.sigma_difference["all"] < 0.3 * table.sigma["all"]
-    assert "sensitive" in result.budget["flags"].item()
-    assert "weekday weekend" in result.warnings.query("kind == 'sensitive'").warning.item()
+    assert table.sigma_difference["all"] < 0.3 * result.errors.sigma_sampling.item() and result.warnings.empty
 
 
 def test_it_reads_no_more_than_one_estimate_and_its_commands_make_the_other_cubes(tmp_path, monkeypatch, command):
@@ -84,6 +81,5 @@ def test_sectors_add_up_to_each_budget_and_those_with_one_map_are_flagged(cube, 
     np.testing.assert_allclose(added, result.budget.set_index(keys)[sums], rtol=1e-5, atol=1e-9)
     overlaps = result.sectors.query("zone == ''").groupby("sector").overlaps_with.first()
     assert (overlaps["gas"], overlaps["oil"], overlaps["cattle"]) == ("oil", "gas", "")
-    assert "sectors" in result.warnings.kind.tolist()
     whole = dpipe.budget(cube, BOX, ["robust", "e2"], zones=zones).tg_per_year
     assert pd.read_csv(tmp_path / "whole_record.csv").tg_per_year.tolist() == pytest.approx(whole.tolist())

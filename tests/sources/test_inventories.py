@@ -123,7 +123,7 @@ def test_sectors_are_summed_by_name_or_pattern_and_a_total_is_never_counted_twic
     ("names", "expected"), [("Gas", 0.552), ("Oil,EmisCH4_Gas", 0.987), ("Total", 1.202), ("*", 1.202)]
 )
 def test_the_real_prior_gives_its_published_totals(records, names, expected):
-    cube = noisy_cube(days=4, ny=30, nx=26, west=-106.40625, south=28.125, step=0.25, seen=1)
+    cube = noisy_cube(days=8, ny=30, nx=26, west=-106.40625, south=28.125, step=0.25, seen=1)
     cube = cube.assign_coords(lon=-106.25 + 0.3125 * np.arange(26))
     spec = f"{records}/inventories/prior_2019.nc:EmisCH4_{names}"
     table = dpipe.budget(cube, "-105.15625,29.375,-99.84375,34.125", inventory=spec, inventory_units="kg m-2 s-1")
@@ -136,7 +136,8 @@ def test_a_models_calendar_gives_its_own_years(calendar, days, decoded):
     middles = days * (270 + (np.arange(36) + 0.5) / 12)
     data = inventory(FLUX * np.repeat([2, 1, 3], 12), times=middles)
     data.time.attrs = {"units": "days since 1750-01-01", "calendar": calendar}
-    read = InventoryFile.find(xr.decode_cf(data) if decoded else data).read("ch4", DateRange.parse("2021", "2021"))
+    year = DateRange.parse("2021", "2021").as_range()
+    read = InventoryFile.find(xr.decode_cf(data) if decoded else data).read("ch4", year)
     assert read.rates.sum() * YEAR / 1e9 == pytest.approx(1.35, rel=1e-4)
 
 
@@ -184,7 +185,7 @@ def test_a_total_is_known_by_its_values(total, data, expected):
     ],
 )
 def test_nox_is_counted_as_no2_whatever_mass_the_file_gives(described, ratio):
-    read = InventoryFile.find(inventory(**described)).read("no2", DateRange.parse("2021", "2021"))
+    read = InventoryFile.find(inventory(**described)).read("no2", DateRange.parse("2021", "2021").as_range())
     assert read.rates.sum() * YEAR / 1e9 == pytest.approx(1.35 * ratio, rel=1e-3)
 
 
