@@ -128,5 +128,5 @@ def test_a_basin_reads_only_its_own_chunks_of_a_global_cube(tmp_path, monkeypatc
         return data
 
     monkeypatch.setattr(fs, "cat_file", counted)
-    dpipe.emissions(opened, BOX).compute()
+    dpipe.emissions(opened, BOX, "e2").compute()
     assert 0 < sum(sizes) < sum(path.stat().st_size for path in tmp_path.glob("cube/xch4/c/*/*/*")) / 4
