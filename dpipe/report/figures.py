@@ -121,7 +121,7 @@ def budget_chart(maps: xr.Dataset, budget: pd.DataFrame) -> Figure:
     axes.set_xticks(range(0, len(periods), step), periods[::step])
     axes.set(xlim=(-0.5, len(periods) - 0.5), ylabel="Emission (Tg yr⁻¹)")
     title = f"{maps.attrs['title']}: {maps.attrs['region']}{_if_simulated(maps)}"
-    key = "Bars: 95% intervals" + ". Triangles: at least" * is_bound.any()
+    key = "Bars: 95% intervals" + ". Triangles: at least" * bool(is_bound.any())
     axes.set_title(f"{title}\n{key}", fontsize=9, parse_math=False)
     figure.legend(loc="outside lower center", ncols=len(methods) + 1, frameon=False)
     return figure
