@@ -30,9 +30,10 @@ os.environ |= {
 
 
 # Of the readers' and the cloud's tests, those that `scripts/newest.sh` leaves out: the fuzzing, the long runs in which
-# a cluster or a server keeps failing, and one that needs an old Python.
+# a cluster or a server keeps failing, and those that are meant for the oldest Python.
 NOT_NEWEST = re.compile(
     "test_fuzz|one_request_in_ten|worker_killed|on_a_cluster|stays_down|wrong_addresses|rate_limit|an_older_python"
+    "|the_readmes_command"
 )
 
 

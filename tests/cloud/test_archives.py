@@ -11,14 +11,15 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dpipe
 from dpipe.dates import DateRange
-from dpipe.simulate.files import write_scene_orbits
+from dpipe.simulate.files import write_scene_orbits, write_scene_winds
 from dpipe.simulate.scene import Scene
 from dpipe.sources.archives import ARCHIVES, Source
 from dpipe.storage import retry
-from tests.builders import BOX, daily_orbits, east, era5, loaded, north, s5p, s5p_name
+from tests.builders import BOX, daily_orbits, east, era5, loaded, north, s5p, s5p_name, within
 from tests.cloud import stand_ins
 from tests.cloud.conftest import free_port, web_server
 
@@ -62,20 +63,39 @@ def public(mirrors, proxy, monkeypatch):
     return proxy
 
 
-def test_the_readmes_command_runs_to_a_report_on_the_default_winds_too(mirrors, public, command, tmp_path, monkeypatch):
-    (line,) = re.findall(
-        r"^\$ dpipe (run --region permian .*)", (Path(__file__).parents[2] / "README.md").read_text(), re.M
-    )
+def test_the_readmes_command_gives_a_robust_budget_and_no_warning(s3, public, command, tmp_path, monkeypatch):
+    scene = Scene(start="2019-07-10", days=12, coverage=0.9)
+    write_scene_orbits(scene, tmp_path / "made", scene.dates)
+    upload(s3, "meeo-s5p", stand_ins.meeo_objects(tmp_path.glob("made/*")))
+    write_scene_winds(scene, tmp_path, scene.dates)
+    winds = xr.load_dataset(next(tmp_path.glob("era5_*")))
+    winds = winds.sel(valid_time=winds.valid_time.dt.hour.isin([0, 6, 12, *range(16, 22)]))
+    stand_ins.write_arco(tmp_path / "www/arco", winds)
+
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    (line,) = re.findall(r"^(?:\$ )?dpipe (run --region permian .*)", readme, re.M)
+    assert "--method" not in line and "--winds" not in line
     monkeypatch.chdir(tmp_path)
-    ran = command(*shlex.split(line.replace(" --winds earthmover", "")))
+    with web_server(tmp_path / "www") as address:
+        monkeypatch.setenv("DPIPE_ARCO_ROOT", f"{address}/arco")
+        ran = command(*shlex.split(line.replace("2019-01-01", "2019-07-10").replace("2019-12-31", "2019-07-21")))
+    assert ran.status == 0 and "warning" not in (ran.out + ran.err).casefold(), ran.out + ran.err
+    (budget,) = pd.read_csv("out/permian/budget.csv").itertuples()
+    assert budget.method == "robust" and budget.low < budget.tg_per_year < budget.high
+    assert budget.low < scene.emission < budget.high
+    assert (tmp_path / "out/permian/report.html").stat().st_size > 10_000
+
+
+def test_the_default_archives_are_read_in_one_collection_and_at_100_m(mirrors, public, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ran = command("ingest", "out/permian/cube.zarr", "--region=permian", "--start=2019-01-01", "--end=2019-04-30")
     assert ran.status == 0, ran.err
     assert "keeps to collection 03" in ran.err and "of collection 01 (2019-04-01)" in ran.err
-    assert (tmp_path / "out/permian/report.html").stat().st_size > 10_000
-    assert pd.read_csv("out/permian/budget.csv").days.tolist() == [2, 2]
     assert any("continuation-token" in each.path for each in public.log)
     assert not any("COGT" in each.path for each in public.log)
 
     cube = loaded("out/permian/cube.zarr")
+    assert cube.sizes["time"] == 2
     dpipe.ingest("local", mirrors.root / "03", "product", "permian")
     np.testing.assert_array_equal(cube.xch4, loaded("local").xch4)
     hour = (cube.u - east(0, cube.lat, cube.lon)) / 0.5  # the mean of three whole hours up to an overpass
@@ -101,7 +121,7 @@ def test_a_cube_moves_to_a_later_collection_only_when_that_holds_all_its_orbits(
     for when, expected in zip(days, (1838, 1838, 1850)):
         s5p(tmp_path / "orbits", when, 1850, stream="RPRO")
         report = dpipe.refresh(tmp_path / "cube")
-        assert (loaded(tmp_path / "cube").xch4 == expected).all()
+        assert (within(tmp_path / "cube", BOX).xch4 == expected).all()
         assert ("keeps to collection 01" in " ".join(report.notes)) == (expected == 1838)
 
 
@@ -184,7 +204,7 @@ def test_a_spell_of_429_is_waited_out_and_a_lasting_one_never_brings_a_lesser_ve
 
     public.fault, length = busy, 1
     report = dpipe.ingest(tmp_path / "waited", "cdse", "product", BOX, **JUNE)
-    assert len(spell) > 3 and not report.skipped and (loaded(tmp_path / "waited").xch4 == 1850).all()
+    assert len(spell) > 3 and not report.skipped and (within(tmp_path / "waited", BOX).xch4 == 1850).all()
 
     monkeypatch.setattr(retry, "BUSY_PATIENCE", 0.5)
     length = 1000

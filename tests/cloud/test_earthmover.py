@@ -2,10 +2,8 @@
 
 import math
 import re
-import shlex
 import sys
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -69,7 +67,7 @@ def test_an_older_python_is_told_what_it_needs(tmp_path):
 
 
 @needs_icechunk
-def test_the_readmes_command_runs_to_a_report(s3, proxy, command, tmp_path, monkeypatch):
+def test_a_run_on_the_archive_gives_the_boundary_layers_wind_and_a_report(s3, proxy, command, tmp_path, monkeypatch):
     scene = Scene(start="2019-03-30", days=2, coverage=0.8)
     write_scene_orbits(scene, tmp_path / "made", scene.dates, whole=True)
     snapshot = stand_ins.write_earthmover(
@@ -83,19 +81,16 @@ def test_the_readmes_command_runs_to_a_report(s3, proxy, command, tmp_path, monk
         monkeypatch.setenv(f"DPIPE_{name}_ENDPOINT", proxy.endpoint)
         monkeypatch.delenv(f"DPIPE_{name}_ROOT")
     s3.fs.pipe(objects, ACL="public-read")
+    dates = ("--start=2019-03-30", "--end=2019-03-31")
     try:
-        (line,) = re.findall(
-            r"^\$ dpipe (run --region permian .*)", (Path(__file__).parents[2] / "README.md").read_text(), re.M
-        )
         monkeypatch.chdir(tmp_path)
-        ran = command(*shlex.split(line))
+        ran = command("run", "--region=permian", "--winds=earthmover", *dates, "--out=out/permian")
     finally:
         s3.fs.rm([key for key in objects if key.startswith("meeo")])
     assert ran.status == 0, ran.err
     report = (tmp_path / "out/permian/report.html").read_text()
-    told = " ".join(pd.read_csv("out/permian/warnings.csv").warning)
     assert snapshot in report and "Earthmover" in report
-    assert "few levels" in told and "slower than the boundary layer" not in told
+    assert "few levels" in (tmp_path / "out/permian/methods.txt").read_text() and "few levels" not in ran.err
     cube = loaded("out/permian/cube.zarr")
     assert cube.u.count() > 100 and cube.earlier_speed.count() == cube.u.count()
     assert [cube.u.min(), cube.u.max(), cube.v.mean()] == pytest.approx([6, 6, 1], abs=2e-3)

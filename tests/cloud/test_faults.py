@@ -23,7 +23,7 @@ def test_part_of_a_shard_is_read_through_a_spell_of_faults(bucket, proxy, tmp_pa
     dpipe.ingest(f"{bucket}/cube", s5p(tmp_path, corners=squares(0, 30, size=3)), "product", "0,30,24,54")
     cube, seen = dpipe.open_cube(f"{bucket}/cube"), []
     proxy.fault = lambda _, path: (429, 500, None)[len(seen) % 3] if "xch4/c" in path and not seen.append(1) else None
-    assert cube.xch4[0, :70, :5].mean().compute() == 1850 and len(seen) > 3
+    assert cube.xch4[0, 10:80, 10:15].mean().compute() == 1850 and len(seen) > 3
 
 
 def test_results_are_published_where_a_bulk_delete_is_refused(bucket, proxy):
@@ -78,7 +78,7 @@ def azure(monkeypatch):
 def test_no_range_counts_from_a_files_end_where_that_is_not_allowed(azure, tmp_path):
     dpipe.ingest(f"{azure}/cube", s5p(tmp_path, corners=squares(0, 30, size=3)), "product", "0,30,24,54")
     assert (Location.of(azure) / "cube/zarr.json").read_ranges([(-1, None)]) == [b"}"]
-    assert dpipe.open_cube(f"{azure}/cube").xch4[0, :5, :5].mean().compute() == 1850
+    assert dpipe.open_cube(f"{azure}/cube").xch4[0, 10:15, 10:15].mean().compute() == 1850
     assert np.nanmax(loaded(f"{azure}/cube").u) == 3
 
 

@@ -359,7 +359,7 @@ def test_the_boundary_layers_earlier_speed_is_over_its_depth_at_the_overpass(tmp
     made_before = cube.attrs["dpipe_settings"].replace(', "keeps_depth": true', "")
     for settings, is_used in ((cube.dpipe_settings, True), (made_before, False)):
         data = noisy_cube().assign_attrs(dpipe_settings=settings)
-        slow, fast = (dpipe.emissions(data.assign(earlier_speed=0 * data.u + speed)).emission for speed in (2, 9))
+        slow, fast = (dpipe.emissions(data.assign(earlier_speed=0 * data.u + speed)) for speed in (2, 9))
         assert slow.equals(fast) != is_used
 
 
