@@ -21,7 +21,8 @@ import xarray as xr
 from dpipe.dates import DAY, parse_day
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid
 from dpipe.regions.land import is_land
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
+from dpipe.results.tables import Tables
 from dpipe.simulate.scene import Scene
 from dpipe.workflows.estimate import EstimateRequest
 

@@ -76,7 +76,7 @@ def budget_table(totals: xr.Dataset, zones: Zones, domain: Domain, errors: Error
         covariances = np.array([pattern_covariance(outline or whole) for outline in zones.outlines])[zone]
         wind = np.column_stack([table["u"], table["v"]])
         table["sigma_pattern"] = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", wind, covariances, wind)))
-        table["sigma_slope"] = sigma_slope(table["v"], sums["estimated_area"])
+        table["sigma_slope"] = sigma_slope(wind[:, 1], sums["estimated_area"])
     rows = _with_scatter_of_record(pd.DataFrame(table))
     rows = rows.assign(**errors.of_budgets(rows))
     rows.loc[rows.sigma.isna(), [*RATE, *SIGMAS, *BIASES, *FACTORS, INVENTORY, "sigma_propagated"]] = np.nan

@@ -81,6 +81,13 @@ class RegionGraph:
             return None
         return Prior.of(self.choices.inventory, self.inventory, self.domain, self.zones, by_sector=self.by_sector)
 
+    @property
+    def beyond_inventory(self) -> list[str]:
+        """The zones that reach beyond the inventory's grid."""
+        inventory, zones = self.inventory, self.zones
+        outlines = (outline or Region.from_box("", zones.grid.box) for outline in zones.outlines)
+        return [name for name, outline in zip(zones.names, outlines) if inventory and not inventory.covers(outline)]
+
     @cached_property
     def summary(self) -> ZoneTotals:
         return ZoneTotals(self.domain, self.choices.methods, self.with_hotspots)

@@ -16,7 +16,8 @@ from dpipe.analysis.methods import METHODS
 from dpipe.api.cube import ingest, open_cube
 from dpipe.errors import choose
 from dpipe.kernels.physics import TG_PER_YEAR
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
+from dpipe.results.tables import Tables
 from dpipe.simulate.files import scene_files
 from dpipe.simulate.scene import Scene
 from dpipe.studies import REPORTED_SEEDS, Study, holds, one_trial
