@@ -34,6 +34,10 @@ PRODUCTS_UNITS = (
     "Some files give no units to variables that bear Sentinel-5P's names. They are taken to be in the product's own: "
     "ppb, Pa, m and m/s."
 )
+NO_QUALITY = "Some files have no quality variable ({}), so --min-qa cannot apply to them."
+UNITS_BY_SIZE = "A table gives no units for {}. By its size it is taken to be in {}."
+SOUNDING_GAPS = "Left out of {}: {}."
+UNCORRECTED = "HARP files hold methane without its bias correction, unless converted with `-o ch4=bias_corrected`."
 
 # Grids.
 ZEROS = "Some grids have many cells of exactly 0, as an export gives to those that were not seen. They are left out."
@@ -70,8 +74,9 @@ AVERAGED = "The wind tables give several winds for one place and time. They are 
 
 PROVENANCE = (
     SIMULATED, NOMINAL_FOOTPRINT, STANDARD_ATMOSPHERE, NO_WATER, IMPOSSIBLE_VALUES, USUAL_OVERPASS, MILLISECONDS,
-    MIDDLE_OF_ORBIT, PRODUCTS_UNITS, ZEROS, KNOWN_UNITS, COARSE, AT_OVERPASS, NO_UNITS, UNBOUNDED_MEANS, FEW_HOURS,
-    FEW_LEVELS, LOW_LEVELS, BARE_MARGIN, WIND_GAPS, PRESSURE_LEVEL, NEAR_GROUND, ALOFT, AVERAGED,
+    MIDDLE_OF_ORBIT, PRODUCTS_UNITS, NO_QUALITY, UNITS_BY_SIZE, SOUNDING_GAPS, UNCORRECTED, ZEROS, KNOWN_UNITS, COARSE,
+    AT_OVERPASS, NO_UNITS, UNBOUNDED_MEANS, FEW_HOURS, FEW_LEVELS, LOW_LEVELS, BARE_MARGIN, WIND_GAPS, PRESSURE_LEVEL,
+    NEAR_GROUND, ALOFT, AVERAGED,
 )  # fmt: skip
 _OPENINGS = tuple(line.partition("{}")[0] for line in PROVENANCE)
 # Cubes that were made before version 2.0 may hold these. A low wind is now scaled up, and u and v are in m/s.

@@ -213,7 +213,7 @@ def _require_success(plan: IngestPlan, ledger: Ledger, log: IngestLog) -> None:
     if log.skipped and not known:
         raise unreadable("orbit", log.skipped)
     raise InputError(
-        f"No good pixel (quality of {plan.settings.min_qa:g} or more, and passing the filters) lies in the region "
+        f"No good pixel (quality of {plan.settings.min_qa:g} or more, and passing the filters) lies in the area "
         f"{plan.settings.box} {plan.days}, in {plural(len(plan.listed), 'orbit')}.{_first_skipped(log)} "
         f"{' '.join(log.notes)}".rstrip()
     )

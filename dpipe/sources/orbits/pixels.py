@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dpipe.caveats import IMPOSSIBLE_VALUES, NO_WATER, STANDARD_ATMOSPHERE
+from dpipe.caveats import IMPOSSIBLE_VALUES, NO_QUALITY, NO_WATER, STANDARD_ATMOSPHERE
 from dpipe.dates import DAY, EARLIEST, LATEST
 from dpipe.errors import InputError
 from dpipe.grid import Box
@@ -226,9 +226,7 @@ def good_quality(orbit: OrbitVariables, min_qa: float) -> np.ndarray:
     product = orbit.product
     if product.quality is None or not orbit.has(product.quality):
         if product.quality:
-            orbit.notes.add(
-                f"Some files have no quality variable ({product.quality}), so --min-qa cannot apply to them."
-            )
+            orbit.notes.add(NO_QUALITY.format(product.quality))
         return np.arange(orbit.count)
     variable = orbit.variable(product.quality)
     raw = orbit.raw(variable, None, product.quality.index)

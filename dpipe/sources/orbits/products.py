@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dpipe.caveats import UNCORRECTED
 from dpipe.errors import InputError, choose, listing
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.files.variable import Container, Variable
@@ -264,7 +265,6 @@ SRON = Product(
     v=Field("meteo/v10", "m s-1"),
     credit="Scientific TROPOMI methane: SRON. Contains modified Copernicus Sentinel data.",
 )
-_UNCORRECTED = "HARP files hold methane without its bias correction, unless converted with `-o ch4=bias_corrected`."
 
 _METHANE = (  # corrected values first
     "methane_mixing_ratio_bias_corrected|methane_mixing_ratio_blended|xch4_corrected|xch4_bias_corrected|xch4_bc|"
@@ -294,7 +294,7 @@ PRODUCTS = (
         averaging_kernel=None,
     ),
     SRON,
-    _harp("ch4", "CH4_column_volume_mixing_ratio_dry_air", caveat=_UNCORRECTED),
+    _harp("ch4", "CH4_column_volume_mixing_ratio_dry_air", caveat=UNCORRECTED),
     _harp("no2", "tropospheric_NO2_column_number_density", min_qa=0.75),
     _harp("co", "CO_column_number_density"),
     _harp("so2", "SO2_column_number_density"),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dpipe.caveats import USUAL_OVERPASS
+from dpipe.caveats import SOUNDING_GAPS, UNITS_BY_SIZE, USUAL_OVERPASS
 from dpipe.dates import DAY, HOUR, SECONDS_PER_DEGREE, iso, local_solar_day, parse_day
 from dpipe.errors import InputError, listing, plural
 from dpipe.instrument import NODE_HOUR, usual_overpass
@@ -227,7 +227,7 @@ class SoundingRows:
         low, high = self._limits(role, usual[0])
         units = next((name for name in usual if low <= middle * factor(name, usual[0], role) <= high), usual[0])
         if units != usual[0]:
-            self.notes.add(f"A table gives no units for {column.heading}. By its size it is taken to be in {units}.")
+            self.notes.add(UNITS_BY_SIZE.format(column.heading, units))
         return units
 
     def _limits(self, role: str, working: str) -> Limits:
@@ -367,7 +367,7 @@ def _survey(file: File, selection: Selection) -> tuple[Survey[Granule], Sounding
         Granule(file, f"table {iso(day)}", "", *spans[day], digests.label(day), digests[day][0])
         for day in sorted(spans)
     )
-    notes = [f"Left out of {file.location}: {rows.gaps}."] if rows.gaps.count else []
+    notes = [SOUNDING_GAPS.format(file.location, rows.gaps)] if rows.gaps.count else []
     return Survey(tuple(granules), str(rows.bad_rows), tuple(notes)), rows
 
 
