@@ -4,7 +4,7 @@ import dpipe
 
 project, release = "dpipe", dpipe.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst"]
 html_theme, html_show_copyright = "furo", False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors, default_role, smartquotes = 3, "literal", False
@@ -19,6 +19,7 @@ PAGES = (
 def setup(app):
     def add_contents(app, page, source):
         if page == root_doc:
-            source[0] += "\n```{toctree}\n:hidden:\n" + "".join(f"docs/{name}\n" for name in PAGES.split()) + "```\n"
+            source[0] += "\n```{toctree}\n:hidden:\n" + "".join(f"docs/{name}\n" for name in PAGES.split())
+            source[0] += "CHANGELOG\n```\n"
 
     app.connect("source-read", add_contents)
