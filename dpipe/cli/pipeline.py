@@ -59,10 +59,14 @@ class Pipeline:
     def refresh(self, flags: EstimateFlags, out: str | None) -> int:
         request, folder = self.request(flags, out, renewing=True) if out else (None, None)
         with computing(self.run_flags):
-            arguments = {name: value for name, value in self._arguments().items() if name not in self._window}
+            arguments = self._arguments()
+            if relative_days(self.dates.start):  # it is the results' moving window, and holds back no orbit
+                del arguments["start"]
             status = _show_ingest(dpipe.refresh(self.cube, **arguments), self.dry_run)
             if request and folder and not self.dry_run and not request.is_current(self._opened(), folder):
                 _show_estimate(self.write(request, folder), folder.location)
+        if request and request.options.end and not self.dates.end:
+            show(f"The results keep the --end that made them, {request.options.end}. `dpipe estimate` can change it.")
         return status
 
     def request(self, flags: EstimateFlags, out: str, *, renewing: bool = False) -> tuple["EstimateRequest", Folder]:
@@ -71,7 +75,7 @@ class Pipeline:
 
         folder = Folder(located("out", out, storage_options(self.run_flags)))
         if renewing:
-            request = EstimateRequest.renewing(folder, **given(flags, region=self.regions), **self._window)
+            request = EstimateRequest.renewing(folder, **given(flags, self.dates, region=self.regions))
         else:
             request = EstimateRequest.of(**given(flags, self.dates, regions=self.regions))
         request.check(folder)
@@ -90,11 +94,6 @@ class Pipeline:
         arguments = given(flags, region=regions and regions[0]) | self._arguments()
         return _show_ingest(dpipe.ingest(self.cube, **arguments), self.dry_run)
 
-    @property
-    def _window(self) -> dict[str, Any]:
-        """A relative start, which in a refresh is the estimate's and holds back no orbit."""
-        return {"start": self.dates.start} if relative_days(self.dates.start) else {}
-
     def _opened(self) -> Any:
         return dpipe.open_cube(self.cube, storage_options(self.run_flags))
 
@@ -109,7 +108,7 @@ def _show_estimate(results: "Tables", out: Location) -> None:
     from dpipe.results.trends import step_in_words
 
     headline, steps = results.headline, results.trends[results.trends.step_date != ""]
-    by = ", by {method}" * (headline.method.nunique() > 1)
+    by = ", by {method}" * (set(headline.method) != {"robust"})
     lines = {
         "budget": [f"{row['region']}{by.format(**row)}: {stated(row)}." for row in headline.to_dict("records")],
         "change": list(map(bulletin, results.changes.to_dict("records"))),

@@ -35,6 +35,7 @@ class Manifest:
     groups: dict[str, dict[str, str]] = field(default_factory=dict)  # each one's files, with their SHA-1 if known
     flags: dict[str, Any] = field(default_factory=dict)  # of the estimate
     made_from: str = ""
+    usual_dates: dict[str, Any] = field(default_factory=dict)  # the flags that a refresh's own dates displaced
 
 
 @dataclass

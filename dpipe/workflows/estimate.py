@@ -4,8 +4,9 @@ import json
 import os
 import shlex
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,10 +18,11 @@ from dpipe.analysis.observations import Observations
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.cube.ledger import read_sources
 from dpipe.cube.reader import origin_of
+from dpipe.dates import relative_days
 from dpipe.errors import InputError, is_command
 from dpipe.inputs.remembered import SavedSources
 from dpipe.regions.outlines import as_geojson, is_in_memory, plain_value
-from dpipe.regions.region import ALL_BASINS, BASINS, Region, listed_regions, parse_regions, read_zones
+from dpipe.regions.region import Region, anchored, listed_regions, parse_regions, read_zones
 from dpipe.report.catalogue import FILES, Kept, kept_in, write_catalogue
 from dpipe.report.exports import FORMATS, MapStore, csv, geojson, open_maps, parse_formats, write_zarr
 from dpipe.report.folder import ESTIMATE, TABLES, Draft, Folder, file_name
@@ -45,6 +47,7 @@ class EstimateRequest(Choices):
 
     formats: Sequence[str]
     given: dict[str, Any]  # its outlines, sites and inventory as they were named, but with absolute paths
+    usual_dates: dict[str, Any] = field(default_factory=dict)  # for the next refresh, if this one has dates of its own
 
     @classmethod
     def of(
@@ -75,14 +78,22 @@ class EstimateRequest(Choices):
 
     @classmethod
     def renewing(cls, folder: Folder, **flags: Any) -> "EstimateRequest":
-        """With the flags that made a folder's results, unless others are given."""
-        flags = folder.settled().flags | flags
-        if CHANGED_CUBE in flags:
+        """With the flags that made a folder's results, unless others are given.
+
+        A fixed `start` or `end` holds only this once. If it were kept, one refresh up to a date would stop every
+        scheduled refresh after it from adding a day to the results.
+        """
+        manifest = folder.settled()
+        usual = manifest.flags | manifest.usual_dates
+        if CHANGED_CUBE in usual:
             raise InputError(
                 f"The results in {folder.location} were saved from Python, from a Dataset that is not "
                 "stored as it was used. Renew them there, or run `dpipe estimate`."
             )
-        return cls.of(regions=flags.pop("region", None), **flags)
+        fixed = [name for name in ("start", "end") if name in flags and not relative_days(flags[name])]
+        flags = usual | flags
+        request = cls.of(regions=flags.pop("region", None), **flags)
+        return replace(request, usual_dates={name: usual.get(name) for name in fixed})
 
     @property
     def flags(self) -> dict[str, Any]:
@@ -140,6 +151,7 @@ class EstimateRequest(Choices):
             draft.facts = {"flags": {CHANGED_CUBE: True}, "made_from": ""}
             if origin and (self.inventory is None or self.inventory.version):
                 draft.facts = {"flags": self.flags, "made_from": self._state(graph.cube)}
+            draft.facts["usual_dates"] = self.usual_dates
             if add:
                 add(draft)
         maps = {
@@ -180,12 +192,12 @@ def _absolute(spec: Any) -> Any:
     """A path as it would be given from any folder, and a box as W,S,E,N. Geometries and names stay as they are."""
     if isinstance(spec, xr.Dataset | xr.DataArray):
         return {}
-    if spec is None or isinstance(spec, Region) or is_in_memory(spec) or str(spec) in (*BASINS, ALL_BASINS):
+    if spec is None or isinstance(spec, Region) or is_in_memory(spec):
         return spec
     if isinstance(spec, list | tuple) and not isinstance(next(iter(spec), None), Real):
         return list(map(_absolute, spec))
     text = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ",".join(map(str, spec))
-    return os.path.join(os.getcwd(), text) if os.path.exists(text.partition(":")[0]) else text
+    return anchored(text, Path.cwd())
 
 
 def _as_json(value: Any) -> Any:

@@ -8,8 +8,9 @@ import xarray as xr
 import dpipe
 from dpipe import cli
 from tests.builders import loaded, same_cube
+from tests.report.test_report import browser, visit  # noqa: F401
 
-REGION = "-107,38,-100,43"
+REGION, WATTENBERG = "-107,38,-100,43", "-105.2,39.8,-104,40.8"
 
 
 @pytest.fixture(scope="module")
@@ -24,10 +25,27 @@ def out(tables, tmp_path_factory):
     return out
 
 
+def test_a_box_alone_gives_one_number_and_one_interval_everywhere(tables, out, tmp_path, command, visit):  # noqa: F811
+    ran = command("run", "--orbits", tables[0], "--winds", tables[1], f"--region={WATTENBERG}", "--out", tmp_path)
+    (row,) = pd.read_csv(tmp_path / "budget.csv").itertuples()
+    assert (ran.status, row.method, row.days) == (0, "robust", 138) and "Warning" not in ran.err
+    value, interval = f"{row.tg_per_year:.2f} Tg/yr", f"{row.low:.2f} to {row.high:.2f}"
+    for text in (ran.out, (tmp_path / "methods.txt").read_text()):
+        assert text.count("Tg/yr") == 1 and f" {value} (95% interval {interval})" in text
+    tab = visit(tmp_path)
+    assert tab.inner_text("#total") == value
+    assert tab.inner_text("#interval").replace("−", "-").startswith(f"95% interval: {interval} Tg/yr.")
+    assert tab.inner_text("#errors tr:last-child td:last-child").replace("−", "-") == interval
+
+    (wide,) = dpipe.budget(out / "cube.zarr", WATTENBERG).itertuples()
+    assert wide.days == 138
+    assert [row.tg_per_year, row.low, row.high] == pytest.approx([wide.tg_per_year, wide.low, wide.high], rel=0.03)
+
+
 def test_every_result_shows_what_was_assumed(out):
     maps = xr.open_zarr(next(out.glob("maps/*.zarr")))
-    for text in (maps.caveats, (out / "warnings.csv").read_text(), loaded(out / "cube.zarr").caveats):
-        assert all(phrase in text for phrase in ("nominal footprint", "standard atmosphere", "511 km from a station"))
+    for text in (maps.caveats, (out / "methods.txt").read_text(), loaded(out / "cube.zarr").caveats):
+        assert all(phrase in text for phrase in ("nominal footprint", "standard atmosphere", "537 km from a station"))
     assert (out / "report.html").exists() and np.isfinite(pd.read_csv(out / "budget.csv").sigma[0])
 
 
@@ -78,16 +96,16 @@ def test_a_sounding_with_the_wrong_year_is_named_and_changes_no_interval(tables,
 
 
 @pytest.mark.filterwarnings("ignore::dpipe.DpipeWarning")
-def test_a_wind_that_is_changed_scales_the_budget_and_the_old_earlier_speed_is_dropped(out):
-    cube, field = dpipe.open_cube(out / "cube.zarr"), (-105.2, 39.8, -104, 40.8)
-    plain = dpipe.budget(cube.drop_vars("earlier_speed"), field, "robust")
-    faster = dpipe.budget(cube.assign(u=1.2 * cube.u, v=1.2 * cube.v), field, "robust")
+def test_a_wind_that_is_changed_scales_the_budget_and_the_methods_say_so(out, tmp_path):
+    cube = dpipe.open_cube(out / "cube.zarr")
+    plain = dpipe.estimate(cube.where(cube.lat > 0), WATTENBERG, out=tmp_path / "plain").budget
+    faster = dpipe.estimate(cube.assign(u=1.2 * cube.u, v=1.2 * cube.v), WATTENBERG, out=tmp_path / "faster").budget
     assert faster.tg_per_year[0] == pytest.approx(1.2 * plain.tg_per_year[0], rel=1e-3)
-    assert any("has been changed" in line for line in faster.attrs["warnings"])
-    assert not any("has been changed" in line for line in dpipe.budget(cube.where(cube.lat > 0)).attrs["warnings"])
+    said = ["The winds were changed" in (tmp_path / name / "methods.txt").read_text() for name in ("plain", "faster")]
+    assert said == [False, True]
 
 
 @pytest.mark.filterwarnings("ignore::dpipe.DpipeWarning")
 def test_the_mean_of_a_trend_is_the_budget(out):
-    result = dpipe.estimate(dpipe.open_cube(out / "cube.zarr"), (-105.2, 39.8, -104, 40.8), "robust,e2,e1,gradient")
+    result = dpipe.estimate(dpipe.open_cube(out / "cube.zarr"), WATTENBERG, "robust,e2,e1,gradient")
     assert result.trends["mean"][:4].tolist() == pytest.approx(result.budget.tg_per_year.tolist())

@@ -46,7 +46,8 @@ NEW = f"ingest a/new --region {BOX}"
         (f"ingest mine --orbits orbits --winds product --region {BOX}", "holds other files"),
         ("ingest cube --resolution 0.1", "--resolution is 0.2 there, not 0.1"),
         ("ingest cube --winds product", "--wind-height is 100m there"),
-        ("ingest cube --region 0,0,1,1 --min-qa 1", "--region is 10,40,12,42 there"),
+        ("ingest cube --region 0,0,1,1", "covers 8,38,14,44, and --region reaches beyond that"),
+        ("ingest cube --min-qa 1", "--min-qa is 0.5 there"),
         ("ingest cube --drop-water", "--drop-water"),
         ("ingest cube --start 01/02/2021", "YYYY-MM-DD"),
         ("estimate absent --out out", "no cube at"),
@@ -77,7 +78,7 @@ def test_a_box_may_start_with_a_minus_sign(tmp_path, command, region):
     ran = command(
         "run", *region, "--orbits", s5p(tmp_path, corners=squares(-3)), "--winds", "product", "--out", tmp_path / "out"
     )
-    assert ran.status == 0 and loaded(tmp_path / "out/cube.zarr").lon[0] == -2.9
+    assert ran.status == 0 and loaded(tmp_path / "out/cube.zarr").lon[0] == -4.9
 
 
 def test_several_regions_share_a_cube_and_results_sit_beside_the_users_files(work, command):
@@ -165,7 +166,7 @@ def test_help_imports_nothing_heavy():
 
 def test_an_ascii_terminal_is_no_obstacle(work):
     words = [sys.executable, "-m", "dpipe", "status", "cube"]
-    assert b"10 ? 10 cells" in subprocess.check_output(words, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert b"30 ? 30 cells" in subprocess.check_output(words, env=os.environ | {"PYTHONIOENCODING": "ascii"})
 
 
 def test_a_local_cluster_gives_its_dashboard_and_the_same_cube(work):
@@ -173,3 +174,12 @@ def test_a_local_cluster_gives_its_dashboard_and_the_same_cube(work):
     ran = subprocess.run([sys.executable, *words.split()], capture_output=True, text=True, check=True)
     assert "Dashboard: http://127.0.0.1:" in ran.stderr and "Traceback" not in ran.stderr
     same_cube("out/cube.zarr", "cube")
+
+
+def test_the_demo_prints_no_warning_even_with_zones_and_a_sensitivity(tmp_path, command):
+    demo = command("demo", "--days=40", "--out", tmp_path)
+    zones = ("--zones=west=-104.4,30.2,-102.6,33.4", "--zones=east=-102.6,30.2,-100.8,33.4")
+    words = ("--region", tmp_path / "basin.geojson", *zones, "--sensitivity", "--out", tmp_path / "zones")
+    for ran, folder in ((demo, tmp_path), (command("estimate", tmp_path / "cube.zarr", *words), tmp_path / "zones")):
+        assert ran.status == 0 and "Warning" not in ran.err and ran.out.count("95% interval") == 1
+        assert pd.read_csv(folder / "warnings.csv").empty and pd.read_csv(folder / "budget.csv")["flags"].isna().all()
