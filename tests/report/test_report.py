@@ -76,7 +76,7 @@ def out(tmp_path_factory):
 def refereed(tmp_path_factory):
     """With a sensitivity, sectors, and a source that is new."""
     root, scene = tmp_path_factory.mktemp("refereed"), WithSource(seed=3, days=120, tonnes_per_hour=150, starts=90)
-    dpipe.estimate(scene.cube(), "permian", "robust", sensitivity=True, inventory=true_sectors(), out=root)
+    dpipe.estimate(scene.cube(), "permian", sensitivity=True, inventory=true_sectors(), out=root)
     return root
 
 
@@ -171,10 +171,10 @@ def test_each_choice_changes_the_map_and_the_figures_and_a_link_keeps_them(out, 
         chosen |= change
         row = budget.set_index(list(chosen)).loc[tuple(chosen.values())]
         said = numbers(tab.inner_text("#total") + " " + tab.inner_text("#interval"))
-        assert said[0] == pytest.approx(row.tg_per_year, rel=0.05)
+        assert said[0] == pytest.approx(row.tg_per_year, abs=0.05 * (row.tg_per_year - row.low))
         column = 1 + (chosen["method"] == "gradient")
         total = numbers(tab.inner_text(f"#errors tr:last-child td:nth-child({column + 1})"))
-        assert total == pytest.approx([row.low_total, row.high_total], rel=0.01)
+        assert total == said[2:4] == pytest.approx([row.low, row.high], abs=0.05 * (row.tg_per_year - row.low))
         pictures.add(picture(tab))
     assert tab.inner_text("#subject").startswith(f"{HOSTILE[0]}, 2021-04, by the gradient method")
     assert tab.locator("#series circle").count() == 4 and tab.inner_text("#zones .chosen td >> nth=0") == HOSTILE[0]
@@ -183,10 +183,12 @@ def test_each_choice_changes_the_map_and_the_figures_and_a_link_keeps_them(out, 
         pictures.add(picture(tab))
     assert len(pictures) == 11
 
-    zone = budget.query("region == '../x' and zone == @HOSTILE[0]").set_index(["period", "method"]).tg_per_year
+    zone = budget.query("region == '../x' and zone == @HOSTILE[0]").set_index(["period", "method"])
     for against, key in (("period", ("all", "gradient")), ("method", ("2021-04", "e2"))):
         choose(tab, against=against)
-        assert numbers(tab.inner_text("#zones .chosen td >> nth=3")) == pytest.approx([zone[key]], rel=0.05)
+        value, low, high = zone.loc[key, ["tg_per_year", "low", "high"]]
+        said = numbers(tab.inner_text("#zones .chosen td >> nth=3"))
+        assert said == pytest.approx([value, low, high], abs=0.05 * (value - low))
     view(tab)
     assert picture(visit(out, width, tab.url.partition("#")[2])) != picture(visit(out, width))
     assert view(visit(out, width, tab.url.partition("#")[2])) == pytest.approx(view(tab), abs=1e-3)
@@ -333,7 +335,7 @@ def test_changes_come_first_and_the_sensitivity_and_sectors_are_their_files(refe
     assert numbers(tab.inner_text("#sectors tr:has-text('gas') td >> nth=1")) == pytest.approx(
         [gas.tg_per_year], rel=0.01
     )
-    differs = not budget.low_total[0] <= budget.inventory_tg_per_year[0] <= budget.high_total[0]
+    differs = not budget.low[0] <= budget.inventory_tg_per_year[0] <= budget.high[0]
     assert ("significantly" in tab.inner_text("#verdict")) == differs
     paper, ink = (
         numbers(tab.evaluate(f"getComputedStyle(document.body).{name}")) for name in ("backgroundColor", "color")
@@ -371,18 +373,31 @@ def test_a_globe_keeps_its_main_map_sharpest_and_zooms_to_a_basin(tmp_path, visi
         wait_for(tab, zone="Australia")
 
 
-def test_a_budget_with_too_little_data_is_marked_and_its_doubts_are_beside_it(tmp_path, visit):
+def test_a_budget_of_under_half_the_area_has_no_value_and_the_reason_is_beside_it(tmp_path, visit):
     cube = noisy_cube(ny=30, nx=30)
     holes = (np.arange(30)[:, None] % 3 == 0) & (np.arange(30) % 3 == 0)  # robust bridges them, and e2 cannot
     result = dpipe.estimate(cube.assign(xch4=cube.xch4.where(~holes)), method=["robust", "e2"], out=tmp_path)
     robust, e2 = result.budget.itertuples()
     assert robust.map_coverage > 0.5 > e2.map_coverage > 0
-    assert ["too little data" in line for line in repr(result).splitlines()[2:]] == [False, True]
+    assert ["no estimate" in line for line in repr(result).splitlines()[1:]] == [False, True]
     tab = visit(tmp_path)
     assert "g/yr" in tab.inner_text("#total") and tab.inner_text("#comparison") == ""
     choose(tab, method="e2")
-    assert tab.inner_text("#total") == "Too little data" and "most of the area" in tab.inner_text("#interval")
+    assert tab.inner_text("#total") == "No estimate" and "of the area has an estimate" in tab.inner_text("#doubts")
     assert tab.locator("#doubts > ul li").all_inner_texts() == result.warnings.query("method == 'e2'").warning.tolist()
+
+
+def test_a_partly_unseen_outline_is_at_least_its_budget_everywhere(tmp_path, command, visit):
+    cube = Scene(days=30, coverage=0.8).cube()
+    cube.where(cube.lon < -102).to_zarr(tmp_path / "cube", consolidated=False)
+    ran = command("estimate", tmp_path / "cube", "--region=permian", "--out", tmp_path)
+    (row,) = pd.read_csv(tmp_path / "budget.csv").itertuples()
+    assert 0.5 < row.map_coverage < 0.9 and row.flags == "lower bound"
+    value, tab = f"at least {row.tg_per_year:.1f} Tg/yr", visit(tmp_path)
+    for text in (ran.out, (tmp_path / "methods.txt").read_text()):
+        assert f"{value} (95% interval {row.low:.1f} to {row.high:.1f}), or at least " in text
+    assert tab.inner_text("#total") == value and "That is at least" in tab.inner_text("#interval")
+    assert "has no estimate and counts as zero" in tab.inner_text("#doubts")
 
 
 def test_the_whole_record_comes_first_and_a_season_with_no_data_is_an_ordinary_gap(tmp_path, visit):
@@ -397,7 +412,7 @@ def test_the_whole_record_comes_first_and_a_season_with_no_data_is_an_ordinary_g
 
 
 def test_figures_are_exported_for_each_method_and_period(many_zones):
-    names = [f"domain_{what}.{kind}" for what in ("budget", "e2_all") for kind in ("pdf", "png")]
+    names = [f"domain_{what}.{kind}" for what in ("budget", "robust_all") for kind in ("pdf", "png")]
     assert sorted(path.name for path in many_zones.glob("maps/*.p??")) == names
     assert imread(many_zones / "maps" / names[3]).shape[1] > 2000
     assert b"/Type3" not in (many_zones / "maps" / names[2]).read_bytes()
@@ -412,9 +427,8 @@ def test_the_smoothed_maps_sigma_passes_one_cell_of_noise_in_about_twenty():
 def test_users_text_stays_text_and_inside_the_folder(out):
     table = pd.read_csv(out / "budget.csv")
     assert (
-        ",".join(table)
-        == "region,zone,period,method,tg_per_year,sigma,low,high,sigma_propagated,map_coverage,daily_coverage,days,"
-        "sigma_total,low_total,high_total,flags"
+        ",".join(table) == "region,zone,period,method,tg_per_year,sigma,low,high,map_coverage,daily_coverage,days,"
+        "wind_scale,daily_cycle,kernel_factor,sigma_propagated,flags"
     )
     assert set(table.zone.dropna()) == {HOSTILE[0], "'=SUM(A1)"}
     assert [path.name for path in out.parent.iterdir()] == ["out"]
@@ -457,7 +471,7 @@ def test_the_cf_checker_finds_nothing(out, tmp_path, name):
 
 
 def test_one_call_draws_the_map_in_a_notebook(out):
-    maps = dpipe.emissions(dpipe.open_cube(out.parent.parent / "cube.zarr"), "permian", period="month")
+    maps = dpipe.emissions(dpipe.open_cube(out.parent.parent / "cube.zarr"), "permian", "e2", "month")
     image = dpipe.plot_map(maps, period="2021-04").images[0]
     np.testing.assert_allclose(
         image.get_array().filled(np.nan), 3.6e9 * xr.open_zarr(out / "maps/permian.zarr").emission_e2[1]
@@ -472,7 +486,7 @@ def test_colour_limits_that_cross_are_refused(out, limits):
         dpipe.plot_map(xr.open_zarr(out / "maps/permian.zarr"), **limits)
 
 
-def test_the_map_that_is_drawn_by_default_is_the_first_releases():
+def test_the_map_that_is_drawn_by_default_is_the_first_methods():
     maps = dpipe.emissions(noisy_cube(), method=["gradient", "e1"]).compute()
     assert dpipe.plot_map(maps).get_title() == "domain, gradient"
     assert dpipe.plot_map(maps[["enhancement"]]).get_title() == "domain, enhancement"
@@ -480,5 +494,5 @@ def test_the_map_that_is_drawn_by_default_is_the_first_releases():
 
 def test_an_exported_figure_names_its_gas_and_dates(many_zones):
     maps = open_maps(Location.of(many_zones / "maps/domain.zarr"))
-    title = overview(maps, "e2", 0, colour_limits(maps)).get_suptitle()
-    assert title.startswith("CH4 emissions: domain, e2, 2021-11-20 to 2021-12-29.")
+    title = overview(maps, "robust", 0, colour_limits(maps)).get_suptitle()
+    assert title.startswith("CH4 emissions: domain, robust, 2021-11-20 to 2021-12-29.")

@@ -4,8 +4,9 @@ const RATE = "Tg/yr";
 const rate = number;
 // A budget's figures come ready as text, so that they are those of the terminal and of methods.txt.
 const shown = (row, unit = 0) => row.shown[unit].map((text) => text.replaceAll("-", "−"));
-const figure = (row) => (row && shown(row)[0]) || "–";
+const figure = (row) => shown(row)[0] || "–";
 const budgetRange = (row) => shown(row)[1] || "–";
+const quoted = (row) => (known(row?.tg_per_year) ? `${figure(row)} (${budgetRange(row)})` : "–");
 const range = (row) => (known(row.low) ? `${rate(row.low)} to ${rate(row.high)}` : "–");
 const isBound = (row) => row.flags.includes("lower bound");
 const subject = () =>
@@ -25,7 +26,7 @@ const TERMS = {
   bias_station: "+ Distant station",
   bias_method: "+ Method",
 };
-const FACTORS = { wind_scale: "the wind's height", daily_cycle: "its daily cycle", kernel_factor: "the averaging kernel" };
+const FACTORS = { wind_scale: "the wind's height", daily_cycle: "the wind's daily cycle", kernel_factor: "the averaging kernel" };
 const TRENDS = [
   ["Of", (row) => (row.kind === "hotspot" ? `Hotspot at ${place(row)}` : row.zone || row.region)],
   ["Trend a year", (row) => (known(row.trend_per_year) ? `${number(row.trend_per_year, 2)} ${row.units}` : "–")],
@@ -53,11 +54,11 @@ function howSure(row) {
   return `95% interval: ${budgetRange(row)} ${RATE}. That is ${hourly} t/h (${hourlyRange}).${zero}`;
 }
 
-// Whether the gap to the inventory is significant.
+// Whether the gap to the inventory is significant. A lower bound cannot show that an inventory is too high.
 function gap(row) {
   const listed = row.inventory_tg_per_year;
   if (!known(listed)) return "";
-  const side = listed < row.low ? "higher" : listed > row.high ? "lower" : "";
+  const side = listed < row.low ? "higher" : listed > row.high && !isBound(row) ? "lower" : "";
   const verdict = side ? `The estimate is significantly ${side}` : "The gap is not significant";
   return `The inventory has ${rate(listed)} ${RATE} in the same cells, and ${rate(row.whole_inventory_tg_per_year)} in the whole outline. ${verdict}.`;
 }
@@ -65,17 +66,17 @@ function gap(row) {
 function showHowMuch(row, methods) {
   const others = methods.filter((other) => other !== row && known(other.tg_per_year));
   const applied = Object.keys(FACTORS).filter((name) => known(row[name]) && Math.abs(row[name] - 1) >= 0.005);
-  const factors = applied.map((name) => `${row[name].toFixed(2)} for ${FACTORS[name]}`).join(", ");
+  const factors = new Intl.ListFormat("en").format(applied.map((name) => `a factor of ${row[name].toFixed(2)} for ${FACTORS[name]}`));
   $("#subject").textContent = subject();
   $("#lead").classList.toggle("thin", !known(row.tg_per_year));
   $("#total").textContent = known(row.tg_per_year) ? `${figure(row)} ${RATE}` : "No estimate";
   $("#interval").textContent = howSure(row);
   $("#gap").textContent = gap(row);
   $("#comparison").textContent = others.length
-    ? `Other methods: ${others.map((other) => `${other.method} ${figure(other)} (${budgetRange(other)})`).join(", ")} ${RATE}.`
+    ? `Other methods: ${others.map((other) => `${other.method} ${quoted(other)}`).join(", ")} ${RATE}.`
     : "";
   $("#facts").textContent =
-    `From ${row.days} day${row.days === 1 ? "" : "s"}. ${percent(row.map_coverage)} of the area has an estimate, and ${percent(row.daily_coverage)} was seen on an average day. ${factors && `It includes factors of ${factors}. `}${$(`[data-term="${row.method}"]`).textContent}`;
+    `From ${row.days} day${row.days === 1 ? "" : "s"}. ${percent(row.map_coverage)} of the area has an estimate, and ${percent(row.daily_coverage)} was seen on an average day. ${factors && `It includes ${factors}. `}${$(`[data-term="${row.method}"]`).textContent}`;
 
   const applying = warnings.filter((each) => !each.region || (each.zone === chosen.zone && KEYS.every((key) => !each[key] || each[key] === chosen[key])));
   $("#doubts").hidden = !applying.length;
@@ -95,7 +96,7 @@ function showZones(region) {
     [RATE, figure, "tg_per_year"],
     ["95% interval", budgetRange],
     ...(hasInventory ? [["Inventory", (row) => rate(row.inventory_tg_per_year), "inventory_tg_per_year"]] : []),
-    ...others.map((other, n) => [other, (row) => figure(byZone.get(`${other} ${row.zone}`)), null, n < 5 ? "" : "wide"]),
+    ...others.map((other, n) => [other, (row) => quoted(byZone.get(`${other} ${row.zone}`)).replace(" (", "\n("), null, n < 2 ? "lines" : "lines wide"]),
     ["Coverage", (row) => percent(row.map_coverage), "map_coverage"],
     ["Flags", (row) => row.flags || "–", null, "words"],
   ];

@@ -233,7 +233,7 @@ function readOut() {
   });
   $("#readout output").replaceChildren(
     element("b", place({ lat: south + (row + 0.5) * dlat, lon: west + (col + 0.5) * dlon })),
-    ...(zone ? [" · ", link(`${zone.name}: ${figure(view.budgets.get(zone.name))} ${RATE}`, () => choose({ zone: zone.name }))] : []),
+    ...(zone ? [" · ", link(`${zone.name}: ${quoted(view.budgets.get(zone.name))} ${RATE}`, () => choose({ zone: zone.name }))] : []),
     ...values,
   );
 }
