@@ -36,7 +36,7 @@ def check(folder: Path) -> None:
         run(*pip, "install", "--no-compile", source)
         installed.append({path for path in folder.glob("venv/lib/*/site-packages/dpipe/**/*") if path.is_file()})
     assert installed[0] == installed[1]
-    assert "truth" in run(folder / "venv/bin/dpipe", "demo", "--days", "40")
+    assert "95% interval" in run(folder / "venv/bin/dpipe", "demo", "--days", "40")
     first = next(csv.DictReader((folder / "dpipe-demo/budget.csv").read_text("utf-8").splitlines()))
     assert 1 < float(first["tg_per_year"]) < 5
     assert (folder / "dpipe-demo/map.png").exists()

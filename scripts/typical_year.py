@@ -1,4 +1,4 @@
-"""The demo's seed: of 20 simulated years, the one in which robust's error is of the median size.
+"""The demo's seed: of 20 simulated years, the one in which the budget's error is of the median size.
 
 python -m scripts.typical_year
 """
@@ -12,10 +12,7 @@ from dpipe.simulate.scene import Scene
 def errors() -> dict[int, float]:
     """In Tg yr-1 for each seed, with the scenes made straight on the grid."""
     scenes = [Scene(seed=seed) for seed in range(20)]
-    return {
-        scene.seed: dpipe.budget(scene.cube(), scene.basin, "robust").tg_per_year[0] - scene.emission
-        for scene in scenes
-    }
+    return {scene.seed: dpipe.budget(scene.cube(), scene.basin).tg_per_year[0] - scene.emission for scene in scenes}
 
 
 if __name__ == "__main__":
