@@ -42,7 +42,8 @@ def budget_table(totals: xr.Dataset, zones: Zones, domain: Domain, errors: Error
     outline_area = np.array([outline.area() if outline else 0 for outline in zones.outlines])[zone]
     area = np.where(outline_area > 1.002 * sums["mapped_area"], outline_area, sums["mapped_area"])
     visible = _visible_area(area, sums)
-    coverage = np.minimum(sums["estimated_area"] / visible, 1).round(9)
+    mappable = np.array([1 if outline else _share_within_rim(domain) for outline in zones.outlines])[zone]
+    coverage = np.minimum(sums["estimated_area"] / (visible * mappable), 1).round(9)
     rate = np.where(coverage >= MIN_COVERAGE, sums["emission"] * TG_PER_YEAR, np.nan)
     sampling, blocks = replace(replicated(totals), value=rate).jackknife(blocks_seen)
 
@@ -108,6 +109,14 @@ def _with_scatter_of_record(rows: pd.DataFrame) -> pd.DataFrame:
         sigma_sampling=rows.sigma_sampling.fillna(np.sqrt(between.fillna(within) / days)),
         degrees_of_freedom=rows.degrees_of_freedom.mask(is_lacking, periods.clip(MIN_BLOCKS) - 1),
     )
+
+
+def _share_within_rim(domain: Domain) -> float:
+    """The share of a map that lies within its rim, where no stencil fits. A whole cube's budget is of that part."""
+    grid, rim = domain.grid, domain.options.stencil.halo
+    areas = np.broadcast_to(grid.area, grid.shape)
+    inner = areas[rim:-rim] if grid.periodic else areas[rim:-rim, rim:-rim]
+    return float(inner.sum() / areas.sum()) or 1
 
 
 def _visible_area(area: np.ndarray, sums: dict[str, np.ndarray]) -> np.ndarray:

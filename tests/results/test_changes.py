@@ -30,7 +30,8 @@ def test_a_new_source_is_told_whatever_the_period_and_keeps_its_id(scene, cube, 
 
     cube.to_zarr(tmp_path / "cube.zarr")
     ran = command("estimate", tmp_path / "cube.zarr", "--period=week", "--start", "-20w", "--out", tmp_path / "out")
-    assert ran.out.startswith(f"New since {row.date}: source {row.id}")
+    budget, news, *_ = ran.out.splitlines()
+    assert budget.startswith("domain: ") and news.startswith(f"New since {row.date}: source {row.id}")
     assert pd.read_csv(tmp_path / "out/changes.csv").id.tolist() == [row.id]
     weeks = pd.read_csv(tmp_path / "out/budget.csv").period
     assert (weeks.iloc[0], weeks.iloc[-1], len(weeks)) == ("2021-W09", "2021-W29", 21)  # 2 March to 19 July

@@ -91,6 +91,11 @@ def test_the_interval_holds_what_is_unseen_and_under_half_gives_no_value(cube):
     assert little[["tg_per_year", "sigma", "low", "high"]].isna().all()
 
 
+def test_a_whole_cube_is_no_lower_bound_for_its_rim(cube):
+    whole = dpipe.budget(cube.isel(lat=slice(14), lon=slice(8, 22)), method=METHODS)
+    assert whole.map_coverage.tolist() == [1] * 4 and whole.attrs["warnings"] == []
+
+
 def test_each_outline_has_its_own_distance_from_a_station(cube):
     squares = [[lon + 0.5, lat + 0.5, 20 if lat < 0 else 500] for lon in range(6) for lat in range(-3, 3)]
     zones = {"near": (2, -2, 4, -1.4), "far": (2, 1.4, 4, 2)}
