@@ -19,7 +19,7 @@ from dpipe.analysis.periods import SEASONS, seasons
 from dpipe.dates import DateRange, iso, runs_of_days
 from dpipe.grid import Grid
 from dpipe.inputs.remembered import SavedSources
-from dpipe.regions.region import Region
+from dpipe.regions.region import MARGIN, Region
 
 LEAST_WIND = 2  # m s-1
 LEAST_FILL = 0.5  # of a cell
@@ -80,7 +80,8 @@ def other_ingests(settings: Mapping[str, Any], sources: SavedSources | None, day
         return
     names = ("resolution", "min_qa", "wind_height", "pressure", "gas", "variable")
     flags = {name: settings.get(name) for name in names} | settings.get("filters", {})
-    flags |= {"region": settings["box"], "wind_hours": settings.get("wind_hours"), "start": iso(days.first)}
+    flags |= {"region": _less_margin(*settings["box"]), "wind_hours": settings.get("wind_hours")}
+    flags |= {"start": iso(days.first)}
     flags |= {"end": iso(days.last)} | ({"product": "PRODUCT.toml"} if isinstance(settings["product"], dict) else {})
     given = {role: [saved.source for saved in getattr(sources, role, ())] for role in ("orbits", "winds")}
     given["winds"] = ["product"] if flags["wind_height"] == "product" else given["winds"]
@@ -96,6 +97,14 @@ def other_ingests(settings: Mapping[str, Any], sources: SavedSources | None, day
         words = [f"--{role}={place}" for role, places in own.items() for place in places or [role.upper()]]
         words += [as_flag(flag, each) for flag, each in (flags | {name: value}).items() if each]
         yield Variation(name, str(value), shlex.join(["dpipe", "ingest", f"{name}.zarr", *words]))
+
+
+def _less_margin(west: float, south: float, east: float, north: float) -> list[float]:
+    """The region whose cube has this box. A box too small to have had a margin stays as it is."""
+    sides = MARGIN * (east - west < 360)
+    inner = west + sides, south + MARGIN * (south > -90), east - sides, north - MARGIN * (north < 90)
+    edges = inner if inner[0] < inner[2] and inner[1] < inner[3] else (west, south, east, north)
+    return [round(edge, 9) for edge in edges]
 
 
 def grown(outline: Region | None, grid: Grid, cells: int) -> Region | None:

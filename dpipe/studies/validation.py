@@ -117,7 +117,7 @@ def _findings(results: Tables, method: str, period: str, scene: Scene) -> dict[s
 def through_files(scene: Scene, folder: Path) -> xr.Dataset:
     """Write the scene's files, and ingest them in the ordinary way."""
     engine.compute("Simulating orbits and winds", scene_files(scene, folder))
-    ingest(folder / "cube.zarr", folder / "orbits", folder / "era5", scene.domain)
+    ingest(folder / "cube.zarr", folder / "orbits", folder / "era5", scene.basin)
     return open_cube(folder / "cube.zarr")
 
 
