@@ -7,11 +7,10 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted(Path(__file__).parents[2].glob("notebooks/*.ipynb"))
-# A last cell for each, which sees its variables. `Out` holds the values that the notebook showed.
+# A last cell for each, which sees its variables.
 CLAIMS = {
     "1-one-basin": """
-robust = Out[max(Out)].set_index("method").loc["robust"]
-assert robust.low_total < scene.emission < robust.high_total and robust.low > 0
+assert 0 < budget.low[0] < scene.emission < budget.high[0] and budget.wind_scale[0] > 1
 assert not dpipe.ingest(work / "cube.zarr", orbits=work / "orbits", winds=work / "era5").files
 smooth = maps.emission_robust[0].rolling(lat=3, lon=3, center=True).mean().compute()
 peak = smooth.isel(smooth.argmax(...))
@@ -26,22 +25,22 @@ near = dpipe.scene_emission(column, plume.wind, radius=100).total
 assert near < 9.6 and np.allclose(totals, 10, atol=0.15)
 """,
     "3-many-basins": """
-robust = table[table.method == "robust"]
-truth = robust.region.map({name: rate for name, (*_, rate) in truths.items()})
-assert len(robust) == 3 * 6 and ((robust.low < truth) & (truth < robust.high)).mean() > 0.8
-means = robust.groupby("region").tg_per_year.mean()
+truth = table.region.map({name: rate for name, (*_, rate) in truths.items()})
+assert len(table) == 3 * 6 and ((table.low < truth) & (truth < table.high)).mean() > 0.8
+means = table.groupby("region").tg_per_year.mean()
 assert means["bakken"] < means["appalachia"] < means["permian"] and abs(means.sum() / 5.5 - 1) < 0.3
 """,
     "4-table-to-budget": """
 assert report.pixels == len(soundings) and any("footprint" in note for note in report.notes)
+assert "footprint" in cube.caveats
 first, second, empty = (checks[name].iloc[0] for name in ("first half", "second half", "empty strip"))
 assert empty.low < 0 < empty.high and first.low < second.high and second.low < first.high
 assert pd.read_csv(work / "results/budget.csv").tg_per_year[0].round(6) == row.tg_per_year.round(6)
 """,
     "5-countries-sectors-changes": """
-assert set(ranked.zone[:3]) == {"United States of America", "Algeria", "Australia"}
-assert shares.factor["United States of America", "oil"] > 1.3 > shares.factor["Australia", "coal"] > 0.6
-assert "Algeria" in result.changes.id.tolist() and (abs(result.changes.lon - 6) < 12).all()
+assert set(ranked.zone[:3]) == {"Iraq", "Ecuador", "Zimbabwe"}
+assert shares.factor["Iraq", "oil"] > 1.3 > shares.factor["Zimbabwe", "coal"] > 0.6
+assert "Ecuador" in result.changes.id.tolist() and (abs(result.changes.lon + 78) < 12).all()
 """,
 }
 
