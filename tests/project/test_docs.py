@@ -1,28 +1,140 @@
-"""The manual's `bash` and `python` blocks run as written. Its `console` blocks need the internet, or take long."""
+"""The manual's examples work as written.
+
+Its `bash` and `python` blocks run in order, in one folder. Each `$ dpipe` line of a `console` block has its flags
+checked, and then runs in that folder unless it needs the internet, files that are not there, or minutes.
+"""
 
 import os
 import re
+import shlex
 import subprocess
 import sys
+from dataclasses import is_dataclass
+from itertools import takewhile
 from pathlib import Path
 
+import pytest
+
 import dpipe
-from dpipe.cli.config import KEYS
-from dpipe.regions.region import BASINS
+from dpipe.cli.commands import app
+from dpipe.cli.config import ESTIMATE, INGEST, KEYS, with_config
+from dpipe.cli.flags import given
+from dpipe.cli.studies import FLAGS, PAPER
+from dpipe.inputs.request import InputRequest
+from dpipe.regions.region import BASINS, parse_region
+from dpipe.workflows.estimate import EstimateRequest
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"), key=lambda page: page.stem != "first-run")]
-TEXT = "\n".join(page.read_text() for page in PAGES)
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"), key=lambda page: page.stem != "first-run")]
+PAGES = [*MANUAL, ROOT / "CHANGELOG.md"]
+PATHS = {"cube", "files", "orbits", "winds", "product", "sites", "inventory", "config"}
+OUTLINES = {"region", "zones", "search"}
 
 
-def test_the_examples_run_in_order(tmp_path):
-    blocks = re.findall(r"^```(bash|python)\n(.*?)^```", TEXT, re.S | re.M)
-    assert len(blocks) >= 3
+def blocks(*languages):
+    pattern = rf"^( *)```({'|'.join(languages)})\n(.*?)^ *```"
+    return [
+        (page.name, language, re.sub(f"(?m)^{indent}", "", code))
+        for page in PAGES
+        for indent, language, code in re.findall(pattern, page.read_text(), re.S | re.M)
+    ]
+
+
+def commands_in(block):
+    """The arguments of each `$ dpipe` line, up to any pipe or redirection."""
+    lines = re.findall(r"^\$ (?:\w+=\S+ )*dpipe (.*)", block.replace("\\\n", " "), re.M)
+    return [list(takewhile(lambda word: word[0] not in "|>&;", shlex.split(line, comments=True))) for line in lines]
+
+
+def is_absent(name, value):
+    """Whether a flag's value stands for a file of the reader's own, or for an archive."""
+    path = str(value).partition(":")[0]
+    if name in OUTLINES:
+        path = path.rpartition("=")[2]
+        return bool(re.search(r"/|\.[a-z]|^[A-Z]+$", path)) and not os.path.exists(path)
+    return name in PATHS and value != "product" and not os.path.exists(path)
+
+
+def checked(words):
+    """Parse a command and check its values as it would itself. Return its flags, and those that name absent files."""
+    config = re.search(r"--config[= ](\S+)", " ".join(words))
+    if config and is_absent("config", config[1]):
+        words = words + ["--out=out"] * ("out" in KEYS[words[0]] and "--out" not in " ".join(words))
+    else:
+        words = with_config(words)
+    arguments = app.parse_args(words, print_error=False, exit_on_error=False)[1].arguments
+    groups = [arguments.pop(name) for name in list(arguments) if is_dataclass(arguments[name])]
+    flags = given(*groups, **arguments)
+    listed = {name: value if isinstance(value, list | tuple) else [value] for name, value in flags.items()}
+    absent = {name for name, values in listed.items() if any(is_absent(name, value) for value in values)}
+
+    def present(names):
+        return {name: flags[name] for name in flags.keys() & {*names, "start", "end"} - absent}
+
+    for spec in (spec for name in listed.keys() & {"region", "search"} - absent for spec in listed[name]):
+        parse_region(spec)
+    if words[0] == "study":
+        assert flags["name"] in (*PAPER, "all", *FLAGS)
+        assert flags.keys() & set().union(*FLAGS.values()) <= FLAGS.get(flags["name"], set())
+    elif words[0] in KEYS:
+        InputRequest.of(**present(INGEST))
+        EstimateRequest.of(**present(ESTIMATE))
+    return flags, absent
+
+
+def can_run(name, flags, absent):
+    if name in ("run", "ingest", "plume"):  # which make their own cube, and by default read the public archives
+        return {"orbits", "winds"} <= flags.keys() and absent <= {"cube"} and "scheduler" not in flags
+    takes_minutes = name == "study" or (name == "demo" and flags.get("days", 365) > 60)
+    return not (absent or takes_minutes or "scheduler" in flags)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
+
+
+def test_every_command_has_flags_and_values_that_dpipe_takes(folder):
+    lines = [(page, words) for page, _, block in blocks("console") for words in commands_in(block)]
+    faults = []
+    for page, words in lines:
+        try:
+            checked(words)
+        except Exception as error:
+            faults.append(f"{page}: dpipe {shlex.join(words)}: {error!r}")
+    assert len(lines) > 5 and not faults, "\n".join(faults)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "estimate cube --out out --metod e2",
+        "estimate cube --out out --inventory absent.nc --format zarr",
+        "run --region permain --out out",
+        "run --region permian --wind-height high --out out",
+        "refresh cube --end tomorrow",
+        "study gaps --scenes 3 --out out",
+    ],
+)
+def test_a_wrong_command_would_be_noticed(folder, line):
+    with pytest.raises(Exception, match="metod|zarr|permain|high|tomorrow|scenes"):
+        checked(line.split())
+
+
+def test_the_examples_run_in_order(folder, command):
+    scripts = blocks("bash", "python")
+    assert len(scripts) >= 3
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in blocks:
+    for page, language, code in scripts:
         words = ["bash", "-ec", code] if language == "bash" else [sys.executable, "-c", code]
-        ran = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert ran.returncode == 0, code + ran.stderr
+        ran = subprocess.run(words, env=environment, capture_output=True, text=True)
+        assert ran.returncode == 0, f"{page}:\n{code}{ran.stderr}"
+    for page, _, block in blocks("console"):
+        # The lines after one that cannot run may need what it would have written.
+        for words in takewhile(lambda words: can_run(words[0], *checked(words)), commands_in(block)):
+            ran = command(*words)
+            assert ran.status == 0, f"{page}: dpipe {shlex.join(words)}\n{ran.err}"
 
 
 def test_links_lead_somewhere():
@@ -33,4 +145,5 @@ def test_links_lead_somewhere():
 
 def test_the_manual_names_every_function_region_and_flag():
     names = [*dpipe.__all__, *BASINS, *(f"--{key.replace('_', '-')}" for key in KEYS["run"])]
-    assert [name for name in names if name not in TEXT] == []
+    text = "\n".join(page.read_text() for page in MANUAL)
+    assert [name for name in names if name not in text] == []

@@ -69,10 +69,12 @@ def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_lin
     with pytest.raises(dpipe.InputError, match="^`wind_error` runs from 0 to 1"):
         dpipe.estimate(cube, wind_error=20)
     assert "--wind-error runs" in command("estimate", demo / "x", "--out", demo / "y", "--wind-error", 20).err
-    with pytest.warns(dpipe.DpipeWarning, match='^`background="none"` was given') as caught:
+    with pytest.raises(dpipe.InputError, match='^`background="none"` was given'):
         dpipe.emissions(cube, background="none")
+    with pytest.warns(dpipe.DpipeWarning, match="without `lifetime` it is") as caught:
+        table = dpipe.budget(cube.assign(column=1e-6 * cube.xch4).drop_vars("xch4").assign_attrs(gas="no2"), BOX)
     assert caught[0].filename == __file__ and dpipe.__version__ == version("dpipe")
-    assert any('`background="none"`' in each for each in dpipe.budget(cube, background="none").attrs["warnings"])
+    assert any("without `lifetime`" in each for each in table.attrs["warnings"])
     assert _announced(IngestLog.noting("--min-qa cannot apply."), 0).notes == ["`min_qa` cannot apply."]
 
 
@@ -139,14 +141,14 @@ def test_results_saved_from_python_are_refreshed_with_their_geometries_unless_th
     )
     arguments = {
         "regions": [shapely.box(*BOX), np.array(BOX)],
-        "method": "robust",
+        "method": "gradient",
         "zones": frame,
         "min_days": np.int64(2),
     }
     arguments |= {"sites": frame.set_geometry(frame.centroid), "start": datetime.date(2021, 1, 2)}
     before = dpipe.estimate(cube := dpipe.open_cube(tmp_path / "cube"), **arguments)
     before.save(tmp_path / "saved")
-    assert "tg_per_year" not in command("refresh", tmp_path / "cube", "--out", tmp_path / "saved").out
+    assert "Tg/yr" not in command("refresh", tmp_path / "cube", "--out", tmp_path / "saved").out
 
     changes = [
         cube.assign(u=2 * cube.u),
@@ -186,7 +188,7 @@ def test_a_region_may_be_any_geometry_and_its_name_stays_text(cube):
         assert dpipe.budget(cube, region).tg_per_year.item() == pytest.approx(expected, rel=1e-6)
     assert dpipe.budget(cube, halves).tg_per_year.count() == 2
     result = dpipe.estimate(cube, frame, zones=frame, sites=frame.set_geometry(frame.centroid))
-    assert result.budget.zone.tolist() == ["", "<b>west", "east"] and "<b>west" in repr(result)
+    assert result.budget.zone.tolist() == ["", "<b>west", "east"] and "<b>west" in repr(dpipe.estimate(cube, frame[:1]))
     assert "&lt;b&gt;west" in (page := result._repr_html_()) and "<img" in page
     with pytest.raises(dpipe.InputError, match="^the Point holds no polygon"):
         dpipe.budget(cube, shapely.Point(-103, 32))

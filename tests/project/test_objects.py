@@ -25,10 +25,11 @@ from tests.builders import BOX, daily_orbits, noisy_cube, save
 from tests.sources.test_inventories import inventory
 
 PARTS = {"west": (10.4, 40.4, 11.6, 42.2), "east side": shapely.box(11.6, 40.4, 13, 42.2)}
+WIDE = {"lat": np.arange(38.0, 45, 2), "lon": np.arange(8.0, 15, 2)}  # an inventory's cells, which cover every region
 
 
 def test_objects_give_what_their_files_do(tmp_path):
-    prior = inventory(times=pd.date_range("2021", periods=12, freq="MS"))
+    prior = inventory(times=pd.date_range("2021", periods=12, freq="MS")).assign_coords(WIDE)
     sectors = prior.assign(other=prior.emissions.copy(), area=prior.emissions.assign_attrs(units="m2"))
     given = (save(prior, tmp_path / "a.nc"), prior.emissions, sectors)
     tables = [dpipe.budget(noisy_cube(), PARTS, inventory=each) for each in given]
@@ -53,7 +54,7 @@ def test_results_from_objects_are_renewed_by_a_refresh_unless_they_cannot_be(tmp
     assert command("refresh", tmp_path / "cube", "--out", tmp_path / "out").status == 0
     budget = pd.read_csv(tmp_path / "out/budget.csv")
     assert (budget.region[0], budget.zone[1], budget.days[0]) == ("mine", "west", 3)
-    dpipe.estimate(tmp_path / "cube", inventory=inventory(), out=tmp_path / "out")
+    dpipe.estimate(tmp_path / "cube", inventory=inventory().assign_coords(WIDE), out=tmp_path / "out")
     assert "saved from Python" in command("refresh", tmp_path / "cube", "--out", tmp_path / "out").err
 
 
@@ -67,9 +68,9 @@ def test_a_store_that_dpipe_did_not_write_opens_and_is_estimated(tmp_path, name)
 def test_an_estimates_maps_are_never_a_later_ones_and_threads_leave_no_setting_changed(tmp_path):
     first = dpipe.estimate(noisy_cube(), out=tmp_path / "out")
     first.save(tmp_path / "out")
-    (own,) = (maps.isel(time=0).emission_e2.values for maps in first.maps.values())
+    (own,) = (maps.isel(time=0).emission_robust.values for maps in first.maps.values())
     second = dpipe.estimate(noisy_cube(seed=1), out=tmp_path / "out")
-    for use in (lambda: next(iter(first.maps.values())).emission_e2.values, lambda: first.save(tmp_path / "mixed")):
+    for use in (lambda: next(iter(first.maps.values())).emission_robust.values, lambda: first.save(tmp_path / "mixed")):
         with pytest.raises(dpipe.InputError, match="a later one has replaced them"):
             use()
     assert np.isfinite(own).any() and not (tmp_path / "mixed").exists()
@@ -95,7 +96,7 @@ import dpipe
 from tests.builders import noisy_cube
 [getattr(dpipe, name) for name in dpipe.__all__]
 assert settings() == before
-print(float(dpipe.emissions(noisy_cube()).compute().emission_e2.sum()), dpipe.budget(noisy_cube()).tg_per_year[0])
+print(float(dpipe.emissions(noisy_cube()).compute().emission_robust.sum()), dpipe.budget(noisy_cube()).tg_per_year[0])
 """
 
 
@@ -104,7 +105,7 @@ def test_importing_changes_no_setting_and_dasks_query_planning_changes_no_result
     root = Path(__file__).parents[2]
     ran = subprocess.run([sys.executable, "-c", SETTINGS], cwd=root, env=environment, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr[-2000:]
-    expected = [dpipe.emissions(noisy_cube()).emission_e2.sum().values, dpipe.budget(noisy_cube()).tg_per_year[0]]
+    expected = [dpipe.emissions(noisy_cube()).emission_robust.sum().values, dpipe.budget(noisy_cube()).tg_per_year[0]]
     np.testing.assert_allclose(list(map(float, ran.stdout.split())), expected, rtol=1e-6)
 
 
