@@ -220,7 +220,7 @@ def test_the_countries_recipe_with_natural_earths_outlines(tmp_path, monkeypatch
     shutil.make_archive("ne_50m_admin_0_countries", "zip", files("pyogrio") / "tests/fixtures/naturalearth_lowres")
     (tmp_path / "deploy").symlink_to(DEPLOY)
     cube = noisy_cube(days=60, ny=180, nx=360, west=-180, south=-90, step=1.0, seen=0.5, start="2021-12-02")
-    cube = cube.where(is_land(Grid.from_centres(cube.lat.values, cube.lon.values)) & (cube.lat < 60).values[:, None])
+    cube = cube.where(is_land(Grid.from_centres(cube.lat.values, cube.lon.values)) & (cube.lat < 63).values[:, None])
     monkeypatch.setattr(dpipe, "open_cube", lambda *_: cube, raising=False)
     even = xr.Dataset(
         {"all": (("lat", "lon"), np.full((180, 360), 1e-11), {"units": "kg m-2 s-1"})}, cube.drop_dims("time").coords
