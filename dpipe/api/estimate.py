@@ -23,7 +23,8 @@ from dpipe.report.folder import Folder
 from dpipe.report.views import OF_EVERY_METHOD, methods_in, periods_in, views_for
 from dpipe.report.wording import figures, stated
 from dpipe.results.budgets import KEYS
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
+from dpipe.results.tables import Tables
 from dpipe.sources.inventories.reading import InventoryLike
 from dpipe.storage import Location, Place, located
 from dpipe.workflows.estimate import EstimateRequest

@@ -40,8 +40,6 @@ def computing(flags: RunFlags) -> Iterator[None]:
             if threading.get_ident() == own_thread and engine.active_client() is None and (flags.workers or gains):
                 _start(flags.workers or CPU_COUNT, stack)
 
-        # A graph may hold a global inventory or detailed outlines, and dask's advice on that is no use to a user.
-        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
         if flags.scheduler:
             _connect(flags.scheduler, flags.scheduler_wait or CONNECT_SECONDS, stack)
         token = engine.hooks.set(engine.CommandHooks(stack.enter_context(progress_bars()), prepare, say))
@@ -58,22 +56,26 @@ def local_cluster(workers: int, **options: Any) -> Any:
         return LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=logging.CRITICAL, **options)
 
 
+def _client(cluster: Any, stack: ExitStack, **options: Any) -> Any:
+    from distributed import Client  # first, or leaving the setting below would remove all of its defaults too
+
+    # A graph may hold a global inventory or detailed outlines, and dask's advice on that is no use to a user.
+    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
+    return stack.enter_context(Client(cluster, **options))
+
+
 def _start(workers: int, stack: ExitStack) -> None:
     """One worker needs no process of its own, and is spared loading everything again."""
-    from distributed import Client
-
     on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:8787"}
     cluster = stack.enter_context(local_cluster(workers, processes=workers > 1, **on_loopback))
-    client = stack.enter_context(Client(cluster))
+    client = _client(cluster, stack)
     say(f"Local cluster of {plural(workers, 'worker')}. Dashboard: {client.dashboard_link}")
 
 
 def _connect(address: str, seconds: float, stack: ExitStack) -> None:
     """Connect to a running scheduler, and wait for its first worker."""
-    from distributed import Client
-
     try:
-        client = stack.enter_context(Client(address, timeout=seconds))
+        client = _client(address, stack, timeout=seconds)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No dask scheduler answers at {without_secrets(address)} ({reason(error)}). Check the address, "

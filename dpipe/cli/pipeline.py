@@ -19,7 +19,7 @@ from dpipe.report.folder import Draft, Folder
 from dpipe.storage import Location, located
 
 if TYPE_CHECKING:
-    from dpipe.results.estimate import Tables
+    from dpipe.results.tables import Tables
     from dpipe.workflows.estimate import EstimateRequest
 
 DONE, SKIPPED = 0, 3

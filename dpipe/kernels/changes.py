@@ -30,12 +30,12 @@ class Step(NamedTuple):
     latest: int
     before: float
     after: float
+    sigma: float  # of after − before
 
 
 class TrendAndStep(NamedTuple):
     """What is fitted to one series, in the unit of its rates."""
 
-    mean: float
     trend: float  # each year
     trend_reach: float  # half of its 95% interval
     step: Step | None  # the clearest, significant or not, unless a trend fits better
@@ -108,13 +108,12 @@ def change_in(series: Series) -> TrendAndStep | None:
     best = 1 + int(np.abs(scores[1:]).argmax())
     trend_noise, step_noise = (_noise(rest - columns[:, n] * scores[n] / sizes[n], freedom) for n in (0, best))
 
-    mean = float(np.average(rates, weights=weights))
     step = None
     if abs(scores[best]) > abs(scores[0]) and step_noise > 0:
         p_value = _any_split(abs(scores[best]) / step_noise, columns[:, 1:] / sizes[1:], freedom)
         inner = np.flatnonzero((bins >= splits[0] - 1) & (bins <= splits[-1]))
         step = _dated(series, inner, has_seasons, step_noise, p_value)
-    return TrendAndStep(mean, scores[0] / sizes[0], stdtrit(freedom, 0.975) * trend_noise / sizes[0], step)
+    return TrendAndStep(scores[0] / sizes[0], stdtrit(freedom, 0.975) * trend_noise / sizes[0], step)
 
 
 def _beyond_steady(
@@ -163,4 +162,6 @@ def _dated(series: Series, splits: np.ndarray, has_seasons: bool, noise: float, 
     day = (ends[first - 1] + starts[first]) // 2
     earliest = starts[likely[0] - 1]
     latest = ends[likely[-1]] - 1
-    return Step(p_value, int(day), int(earliest), int(latest), before, before + jumps[best])
+    return Step(
+        p_value, int(day), int(earliest), int(latest), before, before + jumps[best], noise / squares[best] ** 0.5
+    )

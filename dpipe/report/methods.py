@@ -5,7 +5,8 @@ from importlib.metadata import version
 from dpipe.caveats import SIMULATED
 from dpipe.dates import iso
 from dpipe.report.wording import Row, stated
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
+from dpipe.results.tables import Tables
 from dpipe.results.variations import as_flag
 
 ROBERTS = (

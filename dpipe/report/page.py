@@ -27,9 +27,10 @@ from dpipe.report.methods import methods_paragraph
 from dpipe.report.wording import UNITS, figures
 from dpipe.results.catalogue import REACH
 from dpipe.results.changes import bulletin
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
 from dpipe.results.hotspots import reach_km
 from dpipe.results.region import RegionGraph
+from dpipe.results.tables import Tables
 
 MAP_BYTES = 9_000_000  # for all the maps, which are coarsened to fit, so that the page stays under 15 MB
 SHARPEST = ("smoothed", "raw")  # the views of the whole record that get half of that, and are coarsened last

@@ -24,7 +24,7 @@ from dpipe.kernels.changes import BIN, Jump, Series, jump_in
 from dpipe.results.catalogue import ARTEFACT
 from dpipe.results.hotspots import cells_apart, centre_of
 from dpipe.results.totals import Zones
-from dpipe.results.trends import Cell, Listing, Row, by_block, mean_rate, processor_changes
+from dpipe.results.trends import Cell, Listing, Row, by_block, difference_in_words, mean_rate, processor_changes
 
 COLUMNS = [
     "kind", "lat", "lon", "date", "before", "after", "units", "id", "of", "region", "zone", "sigma_before",
@@ -180,10 +180,10 @@ def _figures(jump: Jump, processors: str) -> Row:
 
 def bulletin(row: Mapping[str, Any]) -> str:
     """A row of `changes.csv` as a sentence."""
-    before, after = (f"{float(f'{row[name]:.3g}'):,g}" for name in ("before", "after"))
+    difference = difference_in_words(row, np.hypot(row["sigma_before"], row["sigma_after"]))
     where = f" at {row['lon']:g},{row['lat']:g}" if row["of"] == "source" else ""
     notes = {"Near: ": row.get("sites"), "It may be the change of processor from ": row["processor_change"]}
     return (
-        f"{row['kind'].capitalize()} since {row['date']}: {row['of']} {row['id']}{where}, from {before} to {after} "
-        f"{row['units']}.{''.join(f' {lead}{text}.' for lead, text in notes.items() if text)}"
+        f"{row['kind'].capitalize()} since {row['date']}: {row['of']} {row['id']}{where}, {difference}."
+        f"{''.join(f' {lead}{text}.' for lead, text in notes.items() if text)}"
     )

@@ -130,15 +130,19 @@ class TableMaker:
     def with_trends(self, tables: Tables, trend_rows: list[Row], change_rows: list[Row], sources: list[Row]) -> Tables:
         """With the rows of `over_time`. A trend's mean is the whole record's budget, or the catalogue's rate."""
         catalogue = Catalogue().renewed("hotspots", self._with_intervals(sources))
+        whole = (tables.whole or tables).budget.set_index(["region", "zone", "method"]).to_dict("index")
+
+        def has_value(row: Row) -> bool:
+            return "source" in row or pd.notna(whole[row["region"], row["zone"], row["method"]]["tg_per_year"])
+
+        change_rows = list(filter(has_value, change_rows))
         for row in change_rows:
             row["id"] = catalogue.hotspots[row["source"]]["id"] if "source" in row else row["zone"] or row["region"]
-        whole = (tables.whole or tables).budget.set_index(["region", "zone", "method"]).to_dict("index")
-        trend_rows = self._with_intervals(trend_rows)
+        trend_rows = self._with_intervals([row for row in trend_rows if row["kind"] == "hotspot" or has_value(row)])
         for row in trend_rows:
             rate = row if row["kind"] == "hotspot" else whole[row["region"], row["zone"], row["method"]]
             row |= {"mean": rate.get("kg_per_hour", rate.get("tg_per_year")), "low": rate["low"], "high": rate["high"]}
         trend_table = pd.DataFrame(trend_rows, columns=trends.COLUMNS)
-        trend_table.loc[trend_table["mean"].isna(), trends.FIGURES] = np.nan
         change_table = pd.DataFrame(change_rows, columns=changes.COLUMNS)
         if sites := self.choices.sites:
             trend_table = trend_table.assign(sites=hotspots.with_sites(trend_table, sites, self._reach_km)[0].sites)

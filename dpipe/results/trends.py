@@ -27,13 +27,14 @@ from dpipe.kernels.physics import TG_PER_YEAR, moles_per_area
 from dpipe.kernels.plume import plume_shape
 from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.results.checks import as_rows
+from dpipe.results.errors import NORMAL_95
 from dpipe.results.hotspots import LIKELY_PEAKS, cells_apart, centre_of
 
 COLUMNS = [
     "region", "zone", "kind", "method", "lat", "lon", "units", "mean", "low", "high", "trend_per_year", "trend_low",
-    "trend_high", "step_date", "step_earliest", "step_latest", "before", "after", "processor_change",
+    "trend_high", "step_date", "step_earliest", "step_latest", "before", "after", "step_sigma",
+    "processor_change",
 ]  # fmt: skip
-FIGURES = ["trend_per_year", "trend_low", "trend_high"]
 SHORTEST = BIN * FEWEST_BINS  # days of record
 BUDGET_LEVEL, HOTSPOT_LEVEL = 0.01, 0.001  # of significance for a step, at the most
 TABLE_LEVEL = 0.05  # the chance of a false step in any of a region's zones, or in any of its hotspots
@@ -121,8 +122,14 @@ def mean_rate(series: Series) -> Row:
 def step_in_words(row: Mapping[str, Any]) -> str:
     """A row's step as a sentence."""
     what = f"hotspot at {row['lon']:g},{row['lat']:g}" if row["kind"] == "hotspot" else row["zone"] or row["region"]
-    before, after = (f"{float(f'{row[name]:.3g}'):,g}" for name in ("before", "after"))
-    return f"Step on {row['step_date']}: {what}, from {before} to {after} {row['units']} ({row['method']})."
+    return f"Step on {row['step_date']}: {what}, {difference_in_words(row, row['step_sigma'])}, by {row['method']}."
+
+
+def difference_in_words(row: Mapping[str, Any], sigma: float) -> str:
+    """A row's `before` and `after`, and the interval of their difference, whose standard error is `sigma`."""
+    ends = row["after"] - row["before"] + NORMAL_95 * sigma * np.array([-1, 1])
+    before, after, low, high = (f"{float(f'{rate:.2g}'):,.10g}" for rate in (row["before"], row["after"], *ends))
+    return f"from {before} to {after} {row['units']} (95% interval of the change {low} to {high})"
 
 
 def processor_warning(row: Row) -> Row:
@@ -174,6 +181,7 @@ def _figures(change: TrendAndStep | None, level: float, processors: str) -> Row:
     if change and (step := change.step) and step.p_value < level:
         dates = {"step_date": step.day, "step_earliest": step.earliest, "step_latest": step.latest}
         figures |= {name: iso(day) for name, day in dates.items()} | {"before": step.before, "after": step.after}
+        figures["step_sigma"] = step.sigma
         figures["processor_change"] = processor_changes(processors, step.earliest - BIN, step.latest + BIN)
     return figures
 

@@ -29,8 +29,9 @@ from dpipe.report.folder import ESTIMATE, TABLES, Draft, Folder, file_name
 from dpipe.report.methods import methods_paragraph
 from dpipe.report.page import Provenance, render
 from dpipe.results.changes import BASELINE, RECENT
-from dpipe.results.estimate import EstimateGraph, Tables
+from dpipe.results.estimate import EstimateGraph
 from dpipe.results.region import Choices
+from dpipe.results.tables import Tables
 from dpipe.results.variations import as_flag
 from dpipe.sources.inventories.reading import InventoryFile
 from dpipe.sources.sites import as_geojson as sites_as_geojson

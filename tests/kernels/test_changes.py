@@ -40,6 +40,7 @@ def test_a_step_is_dated_and_sized(day):
     assert np.median([(each.day, each.before, each.after) for each in steps], axis=0) == pytest.approx(
         (day, 30, 10), abs=1
     )
+    assert 0.88 <= np.mean([abs(each.after - each.before + 20) < 1.96 * each.sigma for each in steps]) < 1
 
 
 def test_a_short_or_noiseless_series_claims_nothing():

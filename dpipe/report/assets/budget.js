@@ -32,7 +32,7 @@ const TRENDS = [
   ["Trend a year", (row) => (known(row.trend_per_year) ? `${number(row.trend_per_year, 2)} ${row.units}` : "–")],
   ["95% interval", (row) => (known(row.trend_low) ? `${number(row.trend_low, 2)} to ${number(row.trend_high, 2)}` : "–")],
   ["Step", (row) => (row.step_date ? `${row.step_date} (${row.step_earliest} to ${row.step_latest})` : "–")],
-  ["Before and after", (row) => (row.step_date ? `${number(row.before, 2)} to ${number(row.after, 2)}` : "–")],
+  ["Its size, at 95%", (row) => (row.step_date ? `${number(row.after - row.before, 2)} ± ${number(1.96 * row.step_sigma, 2)}` : "–")],
 ];
 // A sector's name, without any start that they all share.
 const sectorNames = [...new Set(sectors.map((row) => row.sector))].filter((name) => name !== "unattributed"),

@@ -34,7 +34,7 @@ function showSources() {
     follows = [...new Set(spots.map((spot) => spot.follows).filter(Boolean))];
   const lines = [
     `${place(source)}. ${source.detections} plumes in ${source.clear_overpasses} clear overpasses${source.first_seen ? `, ${source.first_seen} to ${source.last_seen}` : ""}.`,
-    change && `It is ${change.kind} since ${change.date}: from ${number(change.before, 2)} to ${number(change.after)} kg/h.`,
+    change && `It is ${change.kind} since ${change.date}: a change of ${number(change.after - change.before, 2)} ± ${number(1.96 * Math.hypot(change.sigma_before, change.sigma_after), 2)} kg/h, at 95%.`,
     source.flags && `Flagged as: ${source.flags}.`,
     follows.length && `The map there correlates with ${follows.join(", ")}.`,
   ];
