@@ -267,6 +267,8 @@ def hotspots(
     lifetime: float | None = None,
     nox_ratio: float | None = None,
     wind_scale: float | None = None,
+    wind_error: float = 0.2,
+    lifetime_error: float = 0.5,
 ) -> pd.DataFrame:
     """The significant point sources in each region's map. The method "gradient" finds them most readily.
 

@@ -48,7 +48,6 @@ def emissions(
     lifetime: float | None = None,
     nox_ratio: float | None = None,
     wind_scale: float | None = None,
-    wind_error: float = 0.2,
 ) -> xr.Dataset:
     """Emission maps, lazily. They cover the region's bounding box and 2° round it.
 

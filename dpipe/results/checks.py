@@ -26,14 +26,15 @@ NO_ESTIMATE, LOWER_BOUND = "no estimate", "lower bound"  # the kinds that decide
 # distance in km from its winds' station.
 MAX_UNSEEN, MAX_WIDTH, MAX_STATION_KM = 0.1, WIDE[-1], 200
 MIN_DAYS_IN_SEASON = 3
+MIN_USUAL_CYCLE, MIN_DAYS_FOR_CYCLE = 0.8, 40  # With fewer days, the weather alone can give so low a factor.
 WHOLE_COLUMN = {"ch4": 0.1, "co": 0.01}  # mol m-2: a fraction of the background, and far above any mean enhancement
 NO_BACKGROUND = (
     "--background none was given, but the columns still hold their background. The result would be the divergence of "
     "the wind and of the terrain, and no emission. Leave the flag out, or subtract a background first."
 )
 STRONG_CYCLE = (
-    "The `earlier_speed` is over 1.5 times the speed of `u` and `v`, or under two thirds of it, which few daily cycles "
-    "are. If you changed the winds, change `earlier_speed` alike, or drop it."
+    "The wind's daily cycle multiplies this budget by {:.2f}, which is unusual. If you changed `u` and `v`, change "
+    "`earlier_speed` alike, or drop it."
 )
 BEYOND_INVENTORY = "The outline reaches beyond the inventory's grid, so the two are not compared."
 KindAndText = tuple[str, str]
@@ -85,9 +86,11 @@ def of_budget(row: Mapping[str, Any], domain: Domain) -> Iterator[KindAndText]:
         yield NO_ESTIMATE, f"There is no value, since {seen} cannot give an interval. It needs {MIN_BLOCKS} apart."
     elif reasons := list(_why_too_low(row, domain)):
         yield LOWER_BOUND, f"This is a lower bound, since {', and '.join(reasons)}."
-    is_at_limit = abs(np.log(row["daily_cycle"])) > 0.999 * np.log(MAX_DAILY_CYCLE)
-    if is_at_limit and domain.wind_scale.earlier == domain.wind_scale.overpass and row["days"] >= 30:
-        yield "daily cycle", STRONG_CYCLE
+    # A wind near the ground often reaches the upper limit by itself, and its interval allows for that.
+    is_near_ground = domain.wind_scale.earlier > MAX_DAILY_CYCLE * domain.wind_scale.overpass
+    is_high = row["daily_cycle"] > 0.999 * MAX_DAILY_CYCLE and not is_near_ground
+    if (is_high or row["daily_cycle"] < MIN_USUAL_CYCLE) and row["days"] >= MIN_DAYS_FOR_CYCLE:
+        yield "daily cycle", STRONG_CYCLE.format(row["daily_cycle"])
 
 
 def _why_too_low(row: Mapping[str, Any], domain: Domain) -> Iterator[str]:

@@ -125,10 +125,10 @@ def test_a_lifetime_recovers_a_source_that_decays_and_its_error_is_a_share_of_th
     assert (net.errors.sigma_lifetime == 0).all() and (net.budget["flags"] == "lower bound").all()
 
 
-@pytest.mark.parametrize("factor", [2, 0.5])
-def test_a_wind_in_memory_that_its_earlier_speed_does_not_fit_is_flagged(factor):
-    cube = line_source(days=90)
-    cube["earlier_speed"] = abs(cube.u)
+@pytest.mark.parametrize(("factor", "height", "at_night"), [(2, "pbl", 1), (0.5, "pbl", 1), (1.3, "100m", 1.19 / 1.4)])
+def test_a_wind_in_memory_that_its_earlier_speed_does_not_fit_is_flagged(factor, height, at_night):
+    cube = line_source(days=90).assign_attrs(wind_height=height)
+    cube["earlier_speed"] = at_night * abs(cube.u)
     plain, changed = (dpipe.budget(own, [BOX]).iloc[0] for own in (cube, cube.assign(u=factor * cube.u)))
     assert (plain["flags"], changed["flags"]) == ("", "daily cycle")
     assert changed.daily_cycle == pytest.approx(np.clip(1 / factor, 1 / 1.5, 1.5))

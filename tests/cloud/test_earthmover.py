@@ -129,7 +129,7 @@ def test_the_globe_takes_maps_and_a_site_takes_series_and_both_give_the_files_wi
     assert set(fetched.values()) == {1} and all("/spatial/" in key for key in fetched)
     xr.testing.assert_equal(loaded(tmp_path / "maps"), loaded(tmp_path / "file"))
     fetched.clear()
-    found = dpipe.plume(orbit, store, at=(10.5, 40.5), wind_height="100m")
+    found = dpipe.plume(orbit, store, at=(10.5, 40.5), wind_height="100m", wind_scale=1)
     assert len(fetched) == 2 and all("/temporal/" in key for key in fetched)
     assert found.wind_speed[0] == pytest.approx(np.hypot(east(11, 40.5, 10.5), north(11, 40.5, 10.5)), abs=1e-4)
 

@@ -375,7 +375,7 @@ def test_a_globe_keeps_its_main_map_sharpest_and_zooms_to_a_basin(tmp_path, visi
 
 def test_a_budget_of_under_half_the_area_has_no_value_and_the_reason_is_beside_it(tmp_path, visit):
     cube = noisy_cube(ny=30, nx=30)
-    holes = (np.arange(30)[:, None] % 3 == 0) & (np.arange(30) % 3 == 0)  # robust bridges them, and e2 cannot
+    holes = (np.arange(30)[:, None] % 3 == 0) & (np.arange(30) % 2 == 0)  # robust bridges them, and e2 cannot
     result = dpipe.estimate(cube.assign(xch4=cube.xch4.where(~holes)), method=["robust", "e2"], out=tmp_path)
     robust, e2 = result.budget.itertuples()
     assert robust.map_coverage > 0.5 > e2.map_coverage > 0

@@ -174,7 +174,7 @@ def inventories(root):
             ]
         )
         target.attrs[key] = " ".join(chance.choices(words, k=chance.randrange(1, 5)))
-        InventoryFile.find(data).read(chance.choice(["ch4", "no2"]), DateRange.parse("2021", "2021"))
+        InventoryFile.find(data).read(chance.choice(["ch4", "no2"]), DateRange.parse("2021", "2021").as_range())
 
     return trial
 

@@ -14,7 +14,7 @@ BOX = "-104.8,38.8,-100.6,42.2"
 
 def test_the_real_year_gives_back_what_is_added_and_the_simulator_is_like_it(records, tmp_path, command):
     tables = records / "colorado/soundings.csv.gz", records / "colorado/denver_airport_wind.csv"
-    dpipe.ingest(tmp_path / "cube", *tables, "-107,38,-100,43")
+    dpipe.ingest(tmp_path / "cube", *tables, "-105,40,-102,41")  # with its margin, all that the table covers
     ran = command(
         "study", "recovery", "--cube", tmp_path / "cube", "--region", BOX, "--scenes", 6, "--out", tmp_path / "out"
     )

@@ -54,7 +54,7 @@ def test_the_basin_study_sets_published_values_beside_its_own(tmp_path, command)
     own = table[table.zone.isna()]
     assert own.published_e2_order4.tolist() == [3.06, 2.39] and len(table) == 4
     assert own.e1_order2.tolist() == pytest.approx(
-        dpipe.budget(cube, "permian", "e1", "year", order=2).tg_per_year.tolist()
+        dpipe.budget(cube, "permian", "e1", "year", order=2, wind_scale=1).tg_per_year.tolist()
     )
     assert "published" not in command(*words, "--region", "-104,31,-101,33").out
     inner = pd.read_csv(tmp_path / "out/basin.csv").iloc[0]
@@ -82,11 +82,11 @@ def test_a_study_on_one_worker_starts_one_cluster(tmp_path, command):
     assert ran.status == 0 and ran.err.count("Local cluster") == 1
 
 
-def test_transport_finds_less_in_a_low_wind_and_draws_it(tmp_path):
+def test_transport_finds_as_much_from_a_low_wind_and_draws_it(tmp_path):
     shares = transport.run(Study(Draft(Location.of(tmp_path))), scenes=2, widths=[300], days=40).set_index(
         "wind_height"
     )
-    assert 0.75 < shares.robust.pbl < 1.15 and shares.robust["100m"] < 0.9 * shares.robust.pbl
+    assert 0.75 < shares.robust.pbl < 1.15 and shares.robust.tolist() == pytest.approx([shares.robust.pbl] * 3, rel=0.1)
     assert len(pd.read_csv(tmp_path / "transport.csv")) == 12 and (tmp_path / "transport.png").exists()
 
 
