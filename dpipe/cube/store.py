@@ -196,7 +196,8 @@ class CubeStore:
             return np.asarray(array[window])
         except FileNotFoundError:
             raise InputError(f"There is no cube at {self.location}. Check that every worker can see it.") from None
-        except (ValueError, RuntimeError, IndexError, OverflowError) as error:
+        # The codec allocates whatever size a chunk's header states, so a damaged one can raise MemoryError.
+        except (ValueError, RuntimeError, IndexError, OverflowError, MemoryError) as error:
             if isinstance(error, InputError):
                 raise
             raise DamagedCube.at(self.key(name, window), error) from None
