@@ -41,11 +41,11 @@ class SourceList:
         """The `facts` are of the sources that are given, or else of all. They add to any that the cube remembers."""
         options = options_for(role, storage_options)
         stated = {saved.source: saved.facts for saved in remembered}
-        parsed = [Source.parse(spec, role, options) for spec in specs]
+        parsed = [Source.parse(spec, role, storage_options) for spec in specs]
         given = tuple(replace(source, facts=stated.get(str(source), {}) | dict(facts)) for source in parsed)
         known = [
             replace(
-                Source.parse(s.source, role, _overlaid(s.options, options)),
+                Source.parse(s.source, role, _still_wanted(s.options, options) | dict(storage_options or {})),
                 facts=s.facts | dict({} if specs else facts),
             )
             for s in remembered
@@ -128,8 +128,9 @@ def archive_notes(listings: Mapping[Source, list[File]], days: DateRange) -> lis
     return [note for source, end in ends.items() if (note := source.ending(days, end))]
 
 
-def _overlaid(remembered: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in remembered.items() if key != "anon" or "key" not in given} | dict(given)
+def _still_wanted(remembered: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The remembered options, less a request for anonymous access if keys are now given."""
+    return {key: value for key, value in remembered.items() if key != "anon" or "key" not in given}
 
 
 def of_one_collection(

@@ -22,6 +22,7 @@ from dpipe.storage import Location, Place, options_for
 
 LISTINGS_AT_ONCE = 16
 _ENVIRONMENT = ("root", "endpoint", "key", "secret")
+_SECRET_OPTION = re.compile(r"key|secret|token|profile|username|password|auth|headers|cookies|aws_\w+")
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class Source:
         name, _, root = text.partition("=")
         names = [key for key, archive in ARCHIVES.items() if archive.role == role]
         if name in names and not os.path.exists(text):
-            return cls(_archive_location(name, root, options), name)
+            return cls(_archive_location(name, root, storage_options or {}), name)
         if text.isalnum() and not os.path.exists(text):
             raise InputError(f"There is no such file, folder or archive of {role}: {text}. {suggestion(text, names)}")
         return cls(Location.of(text, options))
@@ -139,6 +140,10 @@ class Source:
             return [File(self.location, -1, snapshot_of(self.location, self.facts.get("snapshot")))]
         if not archive.months:
             return [store_at(self.location)]
+        is_anonymous = self.location.options.get("anon") and self.location.url == archive.root
+        if is_anonymous and not archive.is_open and not self._misdirected():
+            prefix = f"DPIPE_{str(self.archive_name).upper()}"
+            raise InputError(f"The archive '{self.archive_name}' needs its own keys: {prefix}_KEY and {prefix}_SECRET.")
         if self.location.info() is None:
             raise InputError(f"There is no such folder or bucket: {self.location}{self._misdirected()}")
         if archive.role == "orbits" and gas not in ARCHIVE_FOLDERS:
@@ -185,16 +190,23 @@ def _today() -> int:
     return int(time.time() // DAY)
 
 
-def _archive_location(name: str, root: str, options: Mapping[str, Any]) -> Location:
-    """Where an archive is, with its keys and endpoint. The user's options override the environment's."""
+def _archive_location(name: str, root: str, storage_options: Mapping[str, Any]) -> Location:
+    """Where an archive is, with its keys and endpoint. The user's options override the environment's.
+
+    A secret with no prefix is for the user's own storage, and so are AWS's variables. The public server gets neither.
+    """
     archive = ARCHIVES[name]
     environment = {part: os.environ.get(f"DPIPE_{name.upper()}_{part.upper()}") for part in _ENVIRONMENT}
     root = root or environment["root"] or archive.root
+    options = options_for(archive.role, storage_options)
+    endpoint = (options | options.get("client_kwargs", {})).get("endpoint_url") or environment["endpoint"]
+    if is_public := root == archive.root and endpoint in (None, archive.endpoint):
+        options = options_for(archive.role, _without_plain_secrets(storage_options))
     own: dict[str, Any] = {}
     if root.startswith("s3://"):
         if environment["key"] and environment["secret"]:
             own = {"key": environment["key"], "secret": environment["secret"]}
-        elif archive.is_open and not options.keys() & {"key", "profile"}:
+        elif (archive.is_open or is_public) and not options.keys() & {"key", "profile"}:
             own = {"anon": True}
         if root == archive.root:
             own |= {"endpoint_url": archive.endpoint, "client_kwargs": {"region_name": archive.region}}
@@ -204,6 +216,12 @@ def _archive_location(name: str, root: str, options: Mapping[str, Any]) -> Locat
             own.pop("endpoint_url", None)
     location = Location.of(root, own | dict(options))
     return location if location.is_local else replace(location, request_seconds=archive.request_seconds)
+
+
+def _without_plain_secrets(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Storage options less the secrets that have no prefix, also among their `client_kwargs`."""
+    kept = {key: value for key, value in options.items() if not _SECRET_OPTION.fullmatch(key)}
+    return kept | ({"client_kwargs": _without_plain_secrets(kept["client_kwargs"])} if "client_kwargs" in kept else {})
 
 
 def _folders(template: str, by_day: bool, days: DateRange, product: str) -> Iterator[str]:

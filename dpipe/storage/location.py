@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar, cast
-from urllib.parse import urlsplit
 
 import fsspec
 
@@ -217,12 +216,19 @@ class Location:
 
 
 def without_secrets(url: str) -> str:
-    """The URL without a user, a password or a signed query."""
-    if "://" not in url:
+    """The URL without a user, a password, a token or a signed query, in each link of a chain such as a::b://c."""
+    return "::".join(map(_link_without_secrets, re.split(r"::(?=[\w+.-]+(?:://|::))", url)))
+
+
+def _link_without_secrets(url: str) -> str:
+    scheme, separator, rest = url.partition("://")
+    if not separator:
         return url
-    parts = urlsplit(url)
-    plain = url.replace(parts.netloc, parts.netloc.rpartition("@")[2], 1) if ":" in parts.netloc else url
-    return plain.partition("?")[0] if parts.scheme.startswith("http") else plain
+    is_web = scheme.lower().endswith(("http", "https"))
+    user, _, host = (authority := re.split("[/?]", rest)[0]).rpartition("@")
+    # Elsewhere a name before the @ is no secret, as Azure's container is not, and a ? with no = is part of a glob.
+    plain = rest.replace(authority, host, 1) if is_web or ":" in user else rest
+    return f"{scheme}://" + re.sub(r"\?.*" if is_web else r"\?[^/?]*=.*", "", plain)
 
 
 def version_of(info: Mapping[str, Any]) -> str:
