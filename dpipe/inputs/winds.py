@@ -12,6 +12,7 @@ from dpipe.inputs.first_look import SurveyResults, survey_files
 from dpipe.inputs.listing import SourceList, distinct
 from dpipe.inputs.log import InputLog, unreadable
 from dpipe.inputs.remembered import SavedSurvey
+from dpipe.instrument import NODE_HOUR
 from dpipe.sources.files.search import TIFF_SUFFIXES, File
 from dpipe.sources.orbits.granules import from_name
 from dpipe.sources.registry import GRIDDED_WINDS, STATION_TABLES
@@ -34,7 +35,6 @@ from dpipe.storage import Unreachable
 
 ANY_GRID = ""  # the model of a cube that has none on record
 MOST_DAYS = 0.9  # the share of the best served height's days that a better height must serve to be chosen
-OVERPASS = 13.5 * HOUR  # local solar time
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _overpasses_served(index: WindIndex, height: str, days: DateRange) -> int:
         return 0
     longitudes = {coverage.lon for _, coverage in index.entries if coverage.lon is not None} or range(-180, 180, 15)
     dates = np.arange(max(days.first, held[0] // DAY - 1), min(days.last, held[-1] // DAY + 1) + 1)
-    overpasses = np.concatenate([dates * DAY + OVERPASS - lon / 360 * DAY for lon in longitudes])
+    overpasses = np.concatenate([dates * DAY + NODE_HOUR * HOUR - lon / 360 * DAY for lon in longitudes])
     return int(np.isfinite(WindRecipe(height).steps(overpasses, held)).any(axis=1).sum())
 
 

@@ -57,6 +57,7 @@ class RegionGraph:
     idle: tuple[range, ...] = ()  # as in `Domain`
     given_cells: FirstStage | None = None
     by_sector: bool = True
+    given_prior: Prior | None = None
 
     @classmethod
     def of(
@@ -77,11 +78,16 @@ class RegionGraph:
 
     @cached_property
     def prior(self) -> Prior | None:
-        if not (self.inventory and self.choices.inventory):
-            return None
+        if self.given_prior or not (self.inventory and self.choices.inventory):
+            return self.given_prior
         return Prior.of(self.choices.inventory, self.inventory, self.domain, self.zones, by_sector=self.by_sector)
 
-    @property
+    @cached_property
+    def _total_prior(self) -> Prior | None:
+        """The inventory without its sectors, for all the variations that keep the outlines and the dates."""
+        return replace(self, by_sector=False).prior
+
+    @cached_property
     def beyond_inventory(self) -> list[str]:
         """The zones that reach beyond the inventory's grid."""
         inventory, zones = self.inventory, self.zones
@@ -139,6 +145,7 @@ class RegionGraph:
         choices = replace(choices, options=options, methods=variation.methods or choices.methods, sensitivity=False)
         idle = self.idle + variation.left_out(self.domain.dates)
         own: dict[str, Any] = {"with_hotspots": False, "given_cells": (cells, bands), "by_sector": False}
+        own["given_prior"] = None if variation.grows or variation.season is not None else self._total_prior
         return replace(self, zones=zones, choices=choices, idle=idle, **own)
 
     @cached_property

@@ -19,7 +19,6 @@ from dpipe.analysis.periods import BLOCKS
 from dpipe.errors import InputError
 from dpipe.grid import Grid
 from dpipe.kernels.physics import TG_PER_YEAR
-from dpipe.regions.region import Region
 from dpipe.results.budgets import INVENTORY, KEYS, RATE, ROW_ORDER
 from dpipe.results.errors import ErrorModel
 from dpipe.results.totals import Zones, areas_inside
@@ -53,8 +52,7 @@ class Prior:
                 f"The inventory differs between {len(firsts)} periods, which is too many for a map of this size. "
                 "Choose a longer --period, a smaller region, or one variable of the inventory."
             )
-        mapped = Region.from_box("", grid.box).shape.buffer(1e-6)
-        cut = {name: zone for name, zone in zip(zones.names, zones.outlines) if zone and not mapped.covers(zone.shape)}
+        cut = {name: zone for name, zone in zip(zones.names, zones.outlines) if zone and not zone.lies_in(grid.box)}
         file = replace(file, variables=tuple(record.sectors) or file.variables)
         layers, wholes = [], []
         for first in firsts:
