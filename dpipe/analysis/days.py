@@ -5,16 +5,15 @@ A window whose first term is NaN counts as having no fit. The four kinds differ 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.lib.recfunctions import repack_fields
 
 from dpipe.analysis.cells import Cells, Strip, Terms, joined, named, names_in, wrapped
-from dpipe.analysis.domain import Domain
+from dpipe.analysis.domain import Blend, Domain
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.grid import Grid
 
@@ -124,7 +123,7 @@ class BandDays:
         """A function's terms as records on (day, node row, node column). NaN in windows that miss the band's halo."""
         windows = self.domain.windows
         rows = range(max(self.band.start - self.halo, 0), self.band.stop + self.halo)
-        reaching = windows.row_nodes[rows.start : rows.stop]
+        reaching = windows.rows.nodes[rows.start : rows.stop]
         nodes = range(reaching[0, 0], reaching.max() + 1)
         at_once = max(CELLS_PER_FIT // (windows.spacing * self.domain.grid.nx), 1)
         found = []
@@ -175,14 +174,11 @@ class Days:
 
     def fitted(self, fit: Fit, cells: Cells) -> Terms:
         """A fit's terms at each of the cells."""
-        return self.windows.blended(self.band_days.fitted(fit), cells)
+        return self.sloping(fit, cells, 0).terms
 
-    def along(self, fit: Fit, cells: Cells, u: Any, v: Any, only: Sequence[str] = ()) -> Terms:
-        """(u, v)·∇ of a fit's terms, or of `only` some, at each of the cells. They change as the windows blend."""
-        velocity = np.empty((2, len(cells["row"])))
-        velocity[0], velocity[1] = u / self.grid.dx.take(cells["row"]), v / self.grid.dy
-        fits = self.band_days.fitted(fit)
-        return self.windows.blended(repack_fields(fits[list(only)]) if only else fits, cells, velocity)
+    def sloping(self, fit: Fit, cells: Cells, count: int) -> Blend:
+        """A fit's terms at each of the cells. Where windows overlap, the first `count` terms come with their slopes."""
+        return self.windows.blended(self.band_days.fitted(fit), cells, count if self.windows.overlap else 0)
 
     def square_totals(self, cells: Cells, values: np.ndarray, value: Callable[[Cells], np.ndarray]) -> np.ndarray:
         """For each cell, the sum of its `values` over its whole 1° square on its day. Not for the halo's.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from dpipe.analysis.cells import Cells, Terms, names_in, unnamed
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.analysis.periods import Periods
 from dpipe.grid import Grid
-from dpipe.kernels.fits import blend, members
+from dpipe.kernels.blending import Axis, blend
+from dpipe.kernels.fits import members
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.sources.winds.scale import WindScale
 
@@ -20,20 +21,25 @@ MAX_SINGLE_FIT, FULLY_WINDOWED = 20.0, 30.0
 NODE_SPACING = 6.0  # degrees, which makes a window as large as a middling single fit
 
 
+class Blend(NamedTuple):
+    """A fit's terms at some cells, and the slopes per metre that some of them have where windows overlap."""
+
+    terms: Terms
+    eastward: Terms
+    northward: Terms
+
+
 @dataclass(frozen=True)
 class Windows:
     """The overlapping areas in which each day is fitted.
 
     A window is centred on a node, and reaches to the next node on each side. So each cell lies in four, and takes a
-    blend of their fits. A small grid has one window. For each row and column, `*_nodes` gives the two nodes that it
-    lies between, or -1, and `*_weights` their blending weights and the slope of the second.
+    blend of their fits. A small grid has one window.
     """
 
-    row_nodes: np.ndarray  # (row, 2)
-    row_weights: np.ndarray
-    col_nodes: np.ndarray
-    col_weights: np.ndarray
-    periodic: bool
+    grid: Grid
+    rows: Axis
+    cols: Axis
     spacing: int  # rows from one node to the next, at the most
 
     @classmethod
@@ -43,16 +49,15 @@ class Windows:
         On the way there from one window, they close in from afar round the map's middle, so that no result jumps.
         """
         progress = np.clip(round((grid.span - MAX_SINGLE_FIT) / (FULLY_WINDOWED - MAX_SINGLE_FIT), 9), 0, 1)
-        row_nodes, row_weights = _axis(grid.lat, grid.dlat, progress)
-        col_nodes, col_weights = _axis(grid.lon, grid.dlon, progress)
+        rows, cols = _axis(grid.lat, grid.dlat, progress), _axis(grid.lon, grid.dlon, progress)
         if grid.periodic:
-            col_nodes %= round(360 / NODE_SPACING)
+            cols = cols._replace(nodes=cols.nodes % round(360 / NODE_SPACING))
         spacing = min(math.ceil(NODE_SPACING / progress / grid.dlat), grid.ny) if progress else grid.ny
-        return cls(row_nodes, row_weights, col_nodes, col_weights, grid.periodic, spacing)
+        return cls(grid, rows, cols, spacing)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return int(self.row_nodes.max()) + 1, int(self.col_nodes.max()) + 1
+        return int(self.rows.nodes.max()) + 1, int(self.cols.nodes.max()) + 1
 
     @property
     def overlap(self) -> bool:
@@ -60,21 +65,22 @@ class Windows:
 
     @property
     def periodic_width(self) -> int:
-        return len(self.col_nodes) if self.periodic else 0
+        return self.grid.nx if self.grid.periodic else 0
 
     def rows_of(self, nodes: range) -> range:
         """The rows of cells in the windows of some rows of nodes."""
-        rows = np.flatnonzero(np.isin(self.row_nodes, nodes).any(axis=1))
+        rows = np.flatnonzero(np.isin(self.rows.nodes, nodes).any(axis=1))
         return range(rows[0], rows[-1] + 1) if len(rows) else range(0)
 
-    def blended(self, fits: np.ndarray, cells: Cells, velocity: np.ndarray | None = None) -> Terms:
+    def blended(self, fits: np.ndarray, cells: Cells, sloped: int = 0) -> Blend:
         """A fit's terms at each cell, from its records on (day, node row, node column). NaN where no window has any.
 
-        With a `velocity` in columns and rows a second, it is how fast they change along that.
+        The first `sloped` terms also get their slopes.
         """
-        col = cells["col"] % len(self.col_nodes) if self.periodic else cells["col"]
-        axes = self.row_nodes, self.row_weights, self.col_nodes, self.col_weights
-        return dict(zip(names_in(fits), blend(unnamed(fits), cells["day"], cells["row"], col, *axes, velocity)))
+        grid = self.grid
+        col = cells["col"] - cells["col"] // grid.nx * grid.nx  # numpy divides several times as fast as it takes `%`
+        found = blend(unnamed(fits), (cells["day"], cells["row"], col), self.rows, self.cols, grid.dx, grid.dy, sloped)
+        return Blend(*(dict(zip(names_in(fits), each)) for each in found))
 
     def members(self, cells: Cells, order: np.ndarray, days: int, nodes: range) -> tuple[np.ndarray, np.ndarray]:
         """The cells of each window on each day, in some rows of `nodes`, and where each one's run of them starts."""
@@ -88,18 +94,18 @@ class Windows:
     @cached_property
     def _boxes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Along each axis, the distinct pairs of nodes, and which of them each cell lies between."""
-        return [np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.row_nodes, self.col_nodes)]
+        return [np.unique(nodes, axis=0, return_inverse=True) for nodes in (self.rows.nodes, self.cols.nodes)]
 
 
-def _axis(centres: np.ndarray, step: float, progress: float) -> tuple[np.ndarray, np.ndarray]:
+def _axis(centres: np.ndarray, step: float, progress: float) -> Axis:
     if not progress:
-        return np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0, 0.0], (len(centres), 1))
+        return Axis(np.tile([0, -1], (len(centres), 1)), np.tile([1.0, 0.0, 0.0], (len(centres), 1)))
     middle, spacing = centres.mean(), NODE_SPACING / progress
     origin = middle + progress * (NODE_SPACING * round(middle / NODE_SPACING) - middle)
     below, fraction = np.divmod(np.round((centres - origin) / spacing, 12), 1)
     upper = np.sin(np.pi / 2 * fraction) ** 2  # flat at each node, so the blend has no kink
     slope = np.pi / 2 * np.sin(np.pi * fraction) * step / spacing
-    return (below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper, slope])
+    return Axis((below - below[0]).astype(np.int64)[:, None] + [0, 1], np.column_stack([1 - upper, upper, slope]))
 
 
 @dataclass(frozen=True)

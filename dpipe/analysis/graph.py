@@ -184,12 +184,12 @@ class Analysis(Needs):
         blocks = domain.periods.block[span.start : span.stop]
         # Sums that the graph `joins` are soon used, unless they straddle two blocks, which dask takes in any order.
         waits = not joins or bool(blocks[0] != blocks[-1])
-        parts = []
+        parts, squared = [], {quantity: self.squared(quantity) for quantity in quantities}
         for days, extent in self._strips(band, cells, fitted):
             for quantity, terms in quantities.items():
                 spans = blocks if terms else blocks // BLOCKS
                 _, firsts, group = np.unique(spans, return_index=True, return_inverse=True)
-                table = fits.summed(quantity(days), group, days.strip, terms, self.squared(quantity))
+                table = fits.summed(quantity(days), group, days.strip, terms, squared[quantity])
                 table["day"] = (firsts + span.start).astype(np.int32)[table["day"]]
                 parts.append(Part.of(name_of(quantity), extent, table, waits=waits))
             if self.summary:

@@ -1,8 +1,5 @@
 """Daily fits in overlapping windows: the background line, the bias from terrain and albedo, and the air that flows in.
 
-Each cell lies between two nodes in latitude and two in longitude, and so in the windows of four nodes. An axis
-is described by `nodes` (cell, 2), where -1 is no node, and their `weights`, which fall to zero at a window's edge.
-
 A fit takes `cells` and `starts` as `members` gives them: window n holds the cells numbered
 `cells[starts[n] : starts[n + 1]]`.
 """
@@ -99,57 +96,6 @@ def _keep_upwind(
             kept[count] = cell
             count += (x * len(own) - x_sum) * u_sum + (row[cell] * len(own) - y_sum) * v_sum <= 0
         ends[window + 1] = count
-
-
-def blend(
-    fits: np.ndarray, day: np.ndarray, row: np.ndarray, col: np.ndarray, row_nodes: np.ndarray, row_weights: np.ndarray,
-    col_nodes: np.ndarray, col_weights: np.ndarray, velocity: np.ndarray | None,
-) -> np.ndarray:  # fmt: skip
-    """Each cell's coefficients: Σ w_row w_col fit ÷ Σ w_row w_col, over its four windows that have a fit.
-
-    fits : (day, node row, node column, term) in any units. One whose first term is NaN does not count.
-    day, row, col : (cell) where each lies.
-    row_nodes, col_nodes : (row or column, 2) each axis's two nodes.
-    row_weights, col_weights : (row or column, 3) their weights, and how the second's grows from one cell to the next.
-    velocity : (2, cell) in columns and rows a second. If given, the result is how fast the blend changes along it.
-
-    Returns (term, cell).
-    """
-    out, shape = np.empty((fits.shape[3], len(day))), fits.shape[1:3]
-    _blend(fits.ravel(), shape, day, row, col, row_nodes, row_weights, col_nodes, col_weights, velocity, out)
-    return out
-
-
-@kernel
-def _blend(
-    flat: np.ndarray, shape: tuple[int, int], day: np.ndarray, row: np.ndarray, col: np.ndarray, row_nodes: np.ndarray,
-    row_weights: np.ndarray, col_nodes: np.ndarray, col_weights: np.ndarray, velocity: np.ndarray | None,
-    out: np.ndarray,
-) -> None:  # fmt: skip
-    """`blend`, into `out`, from the `flat` fits and the `shape` of their nodes."""
-    terms, (ny, nx) = len(out), shape
-    for n in range(len(day)):
-        d, y, x = np.uint32(day[n]), np.uint32(row[n]), np.uint32(col[n])
-        j0, j1, i0, i1 = row_nodes[y, 0], max(row_nodes[y, 1], 0), col_nodes[x, 0], max(col_nodes[x, 1], 0)
-        a, b, c, e = (d * ny + j0) * nx + i0, (d * ny + j0) * nx + i1, (d * ny + j1) * nx + i0, (d * ny + j1) * nx + i1
-        has_a, has_b = not np.isnan(flat[np.uint64(a * terms)]), not np.isnan(flat[np.uint64(b * terms)])
-        has_c, has_e = not np.isnan(flat[np.uint64(c * terms)]), not np.isnan(flat[np.uint64(e * terms)])
-        if not (has_a & has_b & has_c & has_e):  # a missing fit gets no weight, but its NaN would spoil the sum
-            other = a if has_a else b if has_b else c if has_c else e
-            a, b, c, e = a if has_a else other, b if has_b else other, c if has_c else other, e if has_e else other
-        south, north, west, east = row_weights[y, 0], row_weights[y, 1], col_weights[x, 0], col_weights[x, 1]
-        wa, wb, wc, we = south * west * has_a, south * east * has_b, north * west * has_c, north * east * has_e
-        scale = 1 / (wa + wb + wc + we)
-        if velocity is not None:
-            across, up = velocity[0, n] * col_weights[x, 2], velocity[1, n] * row_weights[y, 2]
-            da, db = -(across * south + up * west) * has_a, (across * south - up * east) * has_b
-            dc, de = (up * west - across * north) * has_c, (across * north + up * east) * has_e
-            growth = (da + db + dc + de) * scale
-            wa, wb, wc, we = da - growth * wa, db - growth * wb, dc - growth * wc, de - growth * we
-        for term in range(terms):
-            below = wa * flat[np.uint64(a * terms + term)] + wb * flat[np.uint64(b * terms + term)]
-            above = wc * flat[np.uint64(c * terms + term)] + we * flat[np.uint64(e * terms + term)]
-            out[term, n] = (below + above) * scale
 
 
 def background_lines(

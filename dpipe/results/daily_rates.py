@@ -116,7 +116,8 @@ def _in_band(
 def _factors(cells: Cells, domain: Domain, lifetime: FittedRecord | None) -> Cells:
     """Return the FACTOR_TERMS in each cell."""
     by_season = cells | {"day": seasons(domain.dates)[cells["day"]].astype(np.int32)}
-    terms = factors_at(cells, domain.windows.blended(lifetime.terms, by_season) if lifetime else {}, domain.options)
+    fitted = domain.windows.blended(lifetime.terms, by_season).terms if lifetime else {}
+    terms = factors_at(cells, fitted, domain.options)
     return {term: np.broadcast_to(terms[term], len(cells["day"])) for term in FACTOR_TERMS}
 
 

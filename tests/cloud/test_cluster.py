@@ -80,7 +80,7 @@ def test_the_default_global_job_gives_the_local_result(s3, proxy, job, local, cl
 
     windows = Windows.of(Grid.from_centres(maps.lat.values, maps.lon.values))
     estimated_rows = maps.emission_robust.notnull().any(["time", "lon"]).values
-    assert len(np.unique(windows.row_nodes[estimated_rows])) > 10
+    assert len(np.unique(windows.rows.nodes[estimated_rows])) > 10
     assert not any(b"dummy-" in data for data in s3.fs.cat(s3.fs.find(out)).values()) and "dummy-" not in ran.err
     listings = [each.path for each in proxy.log if "prefix=meeo" in each.path and "max-keys=1&" not in each.path + "&"]
     assert listings and all("L2__CH4___%2F20" in path for path in listings)

@@ -75,7 +75,7 @@ def halo_of(domain: Domain) -> int:
 def home_rows(domain: Domain) -> list[int]:
     """The row of the grid in which each row of nodes lies, or the nearest to it."""
     windows = domain.windows
-    return np.searchsorted(windows.row_nodes[:, 0], range(windows.shape[0])).clip(max=domain.grid.ny - 1).tolist()
+    return np.searchsorted(windows.rows.nodes[:, 0], range(windows.shape[0])).clip(max=domain.grid.ny - 1).tolist()
 
 
 def terms_on(days: range, fit: StagedFit, chunk: Any, domain: Domain) -> np.ndarray:
@@ -160,8 +160,8 @@ def _fit_row(
     windows, squares, periods = domain.windows, domain.squares, domain.periods
     if not (rows := windows.rows_of(range(node_row, node_row + 1))):
         return
-    row_share = _blending_weights(windows.row_nodes, windows.row_weights, squares.row)[node_row]
-    col_shares = _blending_weights(windows.col_nodes, windows.col_weights, squares.col)
+    row_share = _blending_weights(windows.rows.nodes, windows.rows.weights, squares.row)[node_row]
+    col_shares = _blending_weights(windows.cols.nodes, windows.cols.weights, squares.col)
     season, season_lengths = seasons(domain.dates), periods.seasons(period)
     wanted = "squares", squares.whole(rows), periods.days(period)
     batches = chunk.count(*wanted) * len(node_cols) // (len(col_shares) * SQUARE_DAYS) + 1

@@ -87,7 +87,7 @@ def _fit_row(fit: RecordFit, node_row: int, patches: Sparse, domain: Domain) -> 
 
     fits, dlon, dlat = [], grid.dlon * width, grid.dlat * height
     for node_col in range(windows.shape[1]):
-        cols = np.unique(np.flatnonzero((windows.col_nodes == node_col).any(axis=1)) // width)
+        cols = np.unique(np.flatnonzero((windows.cols.nodes == node_col).any(axis=1)) // width)
         cols = np.roll(cols, -int(np.diff(cols, prepend=cols[0] - 1).argmax()))  # a window may cross the globe's seam
         own = Grid(grid.west + cols[0] * dlon, grid.south + first * dlat, dlon, dlat, len(cols), shape[1])
         sums = dense[:, :, cols].astype(float).reshape(len(SEASONS), FOLDS, *own.shape, -1)

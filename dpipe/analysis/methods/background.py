@@ -72,14 +72,23 @@ ENOUGH_CELLS = DayFit(enough_cells)
 
 
 @once
+def _background(days: Days) -> tuple[np.ndarray, np.ndarray | None]:
+    """Ω_b of each observed cell in mol m-2, and where windows overlap, u·∇Ω_b in mol m-2 s-1."""
+    cells = days.observed
+    line, eastward, northward = days.sloping(BACKGROUND, cells, 2)
+
+    def column(terms: Terms) -> np.ndarray:
+        return terms["offset"] + terms["slope"] * cells.get("dry_pressure", 1)
+
+    return column(line), cells["u"] * column(eastward) + cells["v"] * column(northward) if eastward else None
+
+
+@once
 def enhancement(days: Days) -> np.ndarray:
     """Ω − Ω_b of each observed cell, in mol m-2. NaN on a day with too few cells to fit a background."""
     value, pressure = days.observed["value"], days.observed.get("dry_pressure")
     column = value.astype(np.float64) if pressure is None else moles_per_area(value, pressure)
-    if days.options.background not in QUANTILES:
-        return column
-    line = days.fitted(BACKGROUND, days.observed)
-    return column - (line["offset"] + line["slope"] * (1 if pressure is None else pressure))
+    return column - _background(days)[0] if days.options.background in QUANTILES else column
 
 
 def air_mass_factor(cells: Cells, options: AnalysisOptions) -> np.ndarray:
@@ -160,11 +169,9 @@ def flux(days: Days) -> Samples:
     above = cells["enhancement"]
     terms = {"east": above * cells["u"], "north": above * cells["v"], "enhancement": above}
     if days.windows.overlap:
-        terms[BLENDING] = np.zeros(len(above))
-        if days.options.background in QUANTILES:
-            line = days.along(BACKGROUND, cells, cells["u"], cells["v"])
-            terms[BLENDING] = line["offset"] + line["slope"] * cells.get("dry_pressure", 1)
-            terms[BLENDING] *= air_mass_factor(cells, days.options)
+        rise = _background(days)[1] if days.options.background in QUANTILES else None
+        terms[BLENDING] = np.zeros(len(above)) if rise is None else rise[_is_usable(days)]
+        terms[BLENDING] *= air_mass_factor(cells, days.options)
     return Samples(cells, with_loss(days, terms))
 
 

@@ -49,6 +49,7 @@ MAX_TILT = np.array([0.4, 0.7])  # standard deviations of u and of v. A tilt of 
 # The most that r or 1 ÷ r may be. A wind near the ground can imply more, since night cuts it off from the air above.
 MAX_DAILY_CYCLE = 1.5
 MIN_WIND_VARIANCE = 0.01  # m² s-2, added to the wind's variance so that a steady wind can be inverted
+SLOPING_TERMS = ("level", "per_metre", "per_albedo", "uniform_east", "uniform_north")  # whose slopes `blending` needs
 PRODUCTS = {
     "altitude²": ("altitude", "altitude"),
     "albedo²": ("albedo", "albedo"),
@@ -74,8 +75,13 @@ def _daily(days: Days) -> _Daily:
     options = days.options
     # The weights leave out the cells that cannot be used, so only `with_loss` needs the others selected first.
     cells = usable_cells(days) if options.has_loss else days.observed
-    fit, (altitude, albedo), moles = days.fitted(PERIOD, cells), _surface(cells), _moles_per_unit(cells, options)
-    enhancement = moles * (cells["value"] - fit["level"] - fit["per_metre"] * altitude - fit["per_albedo"] * albedo)
+    fit, eastward, northward = days.sloping(PERIOD, cells, len(SLOPING_TERMS))
+    (altitude, albedo), moles = _surface(cells), _moles_per_unit(cells, options)
+
+    def background(terms: Terms) -> np.ndarray:
+        return terms["level"] + terms["per_metre"] * altitude + terms["per_albedo"] * albedo
+
+    enhancement = moles * (cells["value"] - background(fit))
     east = fit["speed_ratio"] * (enhancement * cells["u"] - fit["uniform_east"])
     north = fit["speed_ratio"] * (enhancement * cells["v"] - fit["uniform_north"])
 
@@ -87,11 +93,8 @@ def _daily(days: Days) -> _Daily:
 
     blending = None
     if days.windows.overlap:  # Blending the fits takes the background's rise along the wind, and ∇·U, out of ∇·F ÷ r.
-        change = days.along(PERIOD, cells, cells["u"], cells["v"], ("level", "per_metre", "per_albedo"))
-        rise = change["level"] + change["per_metre"] * altitude + change["per_albedo"] * albedo
-        eastward = days.along(PERIOD, cells, 1, 0, ["uniform_east"])["uniform_east"]
-        northward = days.along(PERIOD, cells, 0, 1, ["uniform_north"])["uniform_north"]
-        blending = fit["speed_ratio"] * (rise * moles + eastward + northward)
+        rise = cells["u"] * background(eastward) + cells["v"] * background(northward)
+        blending = fit["speed_ratio"] * (rise * moles + eastward["uniform_east"] + northward["uniform_north"])
     return _Daily(cells, {"east": east, "north": north, "enhancement": enhancement}, fit, precision, weights, blending)
 
 
@@ -178,11 +181,7 @@ def fit_period(window: SquareSums, options: AnalysisOptions) -> WindowFit:
     return WindowFit(terms, feedback)
 
 
-PERIOD = PeriodFit(
-    summed_in_squares,
-    fit_period,
-    terms=("level", "per_metre", "per_albedo", "uniform_east", "uniform_north", "day_weight", "speed_ratio"),
-)
+PERIOD = PeriodFit(summed_in_squares, fit_period, terms=(*SLOPING_TERMS, "day_weight", "speed_ratio"))
 
 
 class TwoWayFit:
