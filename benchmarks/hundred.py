@@ -83,13 +83,17 @@ def _analysis(methods: str, period: str) -> Row:
     few_days = dpipe.open_cube(inputs.long_cube(1)).isel(time=slice(32))
     dpipe.emissions(few_days, method=methods, period=period).compute()  # so that no cost includes compiling
     graph, keys = _graph(methods, period, YEARS)
-    costs, replay = _costs(*(_graph(methods, period, 1) if period == "month" else (graph, keys))), {}
+    costs = _costs(*(_graph(methods, period, 1) if period == "month" else (graph, keys)))
+    replay, chains = {}, {}
     for name, tasks in _by_kind(graph).items():
         for number, key in enumerate(tasks):
             carried, cost = getattr(graph[key], "func", None), costs[name][number % len(costs[name])]
-            replay[key] = Task(key, partial(_work, *cost, carried), *map(TaskRef, graph[key].dependencies))
+            needed = list(map(TaskRef, graph[key].dependencies))
+            replay[key] = Task(key, partial(_work, *cost, carried), *needed)
+            chains[key] = Task(key, partial(_finish_time, cost.seconds), *needed)
     what = f"{methods.replace(',', ', ')} by {period}".removesuffix(" by all")
-    return _simulated(f"{what}, {len(replay):,} tasks", lambda client: client.get(replay, keys))
+    what += f", {len(replay):,} tasks whose longest chain takes {max(dask.get(chains, keys)):.1f} s"
+    return _simulated(what, lambda client: client.get(replay, keys))
 
 
 def _graph(methods: str, period: str, years: int) -> tuple[dict[Any, Any], list[Any]]:
@@ -120,6 +124,11 @@ def _costs(graph: Mapping[Any, Any], keys: list[Any]) -> dict[str, list[Cost]]:
     dropped = {("drop", n): Task(("drop", n), id, TaskRef(key)) for n, key in enumerate(keys)}
     dask.threaded.get(timed | dropped, list(dropped))
     return {name: [costs[key] for key in tasks] for name, tasks in _by_kind(graph).items()}
+
+
+def _finish_time(seconds: float, *of_inputs: float) -> float:
+    """When a task would end if there were no limit on workers, and no delay between tasks."""
+    return seconds + max(of_inputs, default=0)
 
 
 def _work(seconds: float, nbytes: float, *_: object) -> Claim:

@@ -53,18 +53,14 @@ def period_fits(
     """Lazily, tables of `terms` and of `feedback` in chunks of whole periods. A window's lie in its node's band."""
     time_chunks, read = (chunk_ranges(axis) for axis in cells.chunks[:2])
     squares = over_bands(partial(_square_sums, fit=fit, domain=domain), read, {"cells": cells}, {}, cells.chunks)
-    chunks, inputs = (*sizes(runs, bands), cells.chunks[2]), {"squares": rechunked(squares, runs, bands)}
-    # A band is at least a row of windows, so there may be too few for a large cluster. Then several tasks share each.
-    node_cols, shares = range(domain.windows.shape[1]), []
-    tasks = min(max(engine.threads() // (len(runs) * len(bands)), 1), MAX_TASKS_PER_BAND)
-    for some in engine.batched(node_cols, math.ceil(len(node_cols) / tasks)):
-        fitting = partial(_fit_periods, fit=fit, domain=domain, time_chunks=time_chunks, node_cols=some)
-        shares.append(over_bands(fitting, bands, inputs, {"squares": halo_of(domain)}, chunks))
-    return da.map_blocks(_together, *shares, meta=OBJECTS, token="fits") if len(shares) > 1 else shares[0]
-
-
-def _together(*shares: Sparse) -> Sparse:
-    return Sparse(shares[0].extent, [part for share in shares for part in share.parts])
+    # A band is at least a row of windows, so there may be too few for a large cluster. Then several tasks share each,
+    # as chunks along longitude. Separate arrays would not do, since dask would fuse them into one task again.
+    tasks = min(max(engine.threads() // (len(runs) * len(bands)), 1), MAX_TASKS_PER_BAND, domain.windows.shape[1])
+    shares = engine.batched(range(domain.grid.nx), math.ceil(domain.grid.nx / tasks))
+    inputs = {"squares": rechunked(squares, runs, bands), "share": da.arange(len(shares), chunks=1)[None, None]}
+    fitting = partial(_fit_periods, fit=fit, domain=domain, time_chunks=time_chunks, shares=shares)
+    fitted = over_bands(fitting, bands, inputs, {"squares": halo_of(domain)}, sizes(runs, bands, shares))
+    return fitted.rechunk({2: -1}, method="tasks")
 
 
 def halo_of(domain: Domain) -> int:
@@ -137,9 +133,11 @@ def _square_sums(band: range, *, cells: Sparse, fit: PeriodFit, domain: Domain) 
 
 
 def _fit_periods(
-    band: range, *, squares: Sparse, fit: PeriodFit, domain: Domain, time_chunks: Sequence[range], node_cols: range
-) -> Sparse:
-    """Fit every window whose node lies in the band and in some columns, for each period of the chunk."""
+    band: range, *, squares: Sparse, share: np.ndarray, fit: PeriodFit, domain: Domain, time_chunks: Sequence[range],
+    shares: Sequence[range],
+) -> Sparse:  # fmt: skip
+    """Fit one share of the windows whose nodes lie in the band, for each period of the chunk."""
+    node_cols = np.array_split(range(domain.windows.shape[1]), len(shares))[share.item()]
     homes, parts = home_rows(domain), []
     for period in domain.periods.of_days(squares.extent.days):
         days = domain.periods.days(period)
@@ -150,11 +148,11 @@ def _fit_periods(
                 parts += by_time_chunk("terms", extent, _placed(terms, row=home), time_chunks)
                 feedback = _placed(_by_square(feedback, domain.squares.width), day=days.start, row=home)
                 parts.append(Part.of("feedback", extent._replace(days=days[:1]), feedback))
-    return Sparse(squares.extent._replace(rows=band), parts)
+    return Sparse(Extent(squares.extent.days, band, shares[share.item()]), parts)
 
 
 def _fit_row(
-    fit: PeriodFit, node_row: int, node_cols: range, period: int, chunk: Sparse, domain: Domain
+    fit: PeriodFit, node_row: int, node_cols: np.ndarray, period: int, chunk: Sparse, domain: Domain
 ) -> Iterator[tuple[Cells, Cells]]:
     """For each window in a row that has data: its days' terms, and each square's feedback × its blending weight."""
     windows, squares, periods = domain.windows, domain.squares, domain.periods
