@@ -45,7 +45,7 @@ FIRST = parse_day("2021-01-01")
 FULL_DAYS = 4  # of whole operational orbits
 YEAR = 365
 PERMIAN_DAYS = 16  # after which the orbit repeats
-CHECKOUT, RELEASE = Path(__file__).parents[1], "d6a319b"
+CHECKOUT, RELEASE = Path(__file__).parents[1], "3b4585a"
 TWELVE = list(BASINS)[:12]
 
 

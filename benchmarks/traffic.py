@@ -87,5 +87,5 @@ def s3_bytes() -> Iterator[Row]:
         now, before = fetched
         measured = f"{now / 1e6:.0f} MB against {before / 1e6:.0f} MB in {inputs.PERMIAN_DAYS} days, of "
         measured += f"{len(files)} files that hold {sum(file.size for file in files) / 1e6:.0f} MB"
-        yield Row(f"Bytes fetched for a basin, with {kind}: now ÷ {inputs.RELEASE}", measured, now / before, 0.75, True)
+        yield Row(f"Bytes fetched for a basin, with {kind}: now ÷ {inputs.RELEASE}", measured, now / before, 1, True)
     server.stop()

@@ -4,7 +4,7 @@ The hotspots, and the cells that `screening` picks, have a plume fitted on each 
 step. No finding is carried over from an earlier run, so a nightly refresh lists what a fresh estimate would.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +63,7 @@ class RecentWindow:
 
 
 def steps_of_sources(
-    series: Mapping[Cell, Series], listed: Sequence[Cell], cells: int, grid: Grid, share: float = 1
+    series: Mapping[Cell, Series], listed: Collection[Cell], cells: int, grid: Grid, share: float = 1
 ) -> dict[Cell, Step]:
     """Find the last significant step in each place's daily rates, unless another source's plume explains it.
 

@@ -230,13 +230,13 @@ def significant_hotspots(map_peaks: MapPeaks, grid: Grid, method: Method, option
 
     maxima = [peak for peak in map_peaks.peaks if peak.is_maximum]
     peaks = list(maxima)
-    places = [peak.cell for peak in maxima]
+    places = {peak.cell for peak in maxima}
     for peak in sorted((peak for peak in map_peaks.peaks if not peak.is_maximum), key=lambda peak: peak[:3]):
-        if (cells_apart(places, peak.cell, grid) > 1).all():
+        if places.isdisjoint(cells_round(peak.cell, grid)):
             alone = row_of(peak, [])
             if alone["kg_per_hour"] > CLEAR_EXCESS * alone["sigma"]:
                 peaks.append(peak)
-                places.append(peak.cell)
+                places.add(peak.cell)
     peaks = sorted(peaks, key=lambda peak: peak[:3])
     passing = itertools.compress(peaks, passes_fdr(np.array([peak.p_value for peak in peaks]), map_peaks.tested))
     found = list({(peak.row, peak.col % grid.nx): peak for peak in passing}.values())
@@ -265,6 +265,12 @@ def passes_fdr(p_values: np.ndarray, tests: int) -> np.ndarray:
 def cells_apart(cells: Any, cell: tuple[int, int], grid: Grid) -> np.ndarray:
     """Count the rows or the columns, whichever is more, from one cell to each of the others."""
     return np.abs(_offsets(cells, cell, grid)).max(axis=1)
+
+
+def cells_round(cell: tuple[int, int], grid: Grid) -> set[tuple[int, int]]:
+    """Return a cell and its eight neighbours. On a globe, each also has its column counted a turn east and west."""
+    turns = (-grid.nx, 0, grid.nx) if grid.periodic else (0,)
+    return {(cell[0] + north, cell[1] + east + turn) for north in (-1, 0, 1) for east in (-1, 0, 1) for turn in turns}
 
 
 def centre_of(cell: tuple[int, int], grid: Grid) -> dict[str, float]:

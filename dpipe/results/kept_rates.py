@@ -20,8 +20,9 @@ class KeptRates:
             keys = Keys(region.graph)
             self.name, self.versions = f"rates-{keys.region}", (dates << 33) + keys.digests
             if arrays := kept.read(self.name):
-                self.is_kept, known = np.isin(self.versions, arrays["versions"]), arrays["places"].tolist()
-                self.new_places = [place for place in places if list(place) not in known]
+                self.is_kept = np.isin(self.versions, arrays["versions"])
+                known = set(map(tuple, arrays["places"].tolist()))
+                self.new_places = [place for place in places if place not in known]
                 self.earlier = [arrays["fits"][np.isin(arrays["fits"][:, DATE], dates[self.is_kept])]]
 
     def lazy(self) -> list[da.Array]:

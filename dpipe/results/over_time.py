@@ -17,7 +17,7 @@ from dpipe.results.catalogue import Catalogue
 from dpipe.results.changes import change_in_words
 from dpipe.results.daily_rates import Cell, factors_of, series_of
 from dpipe.results.estimate_graph import EstimateGraph
-from dpipe.results.hotspots import cells_apart, centre_of, with_sites
+from dpipe.results.hotspots import cells_apart, cells_round, centre_of, with_sites
 from dpipe.results.intervals import ErrorModel
 from dpipe.results.kept import Kept
 from dpipe.results.kept_rates import KeptRates
@@ -139,9 +139,9 @@ class _FollowedRegion:
     def _sources(self, series: Mapping[Cell, Series], processors: str) -> Iterator[tuple[Row, Row]]:
         """Yield each hotspot and each place with a step, as a row of the catalogue and any row of `changes.csv`."""
         grid = self.graph.domain.grid
-        steps = changes.steps_of_sources(series, self.listed, self.cells, grid, self.share)
+        steps = changes.steps_of_sources(series, set(self.listed), self.cells, grid, self.share)
         for cell in self.listed:
-            if (cells_apart(list(steps), cell, grid) > 1).all():
+            if steps.keys().isdisjoint(cells_round(cell, grid)):
                 yield changes.as_source(cell, series[cell], grid, self.peaks[cell], None), {}
         for cell, step in steps.items():
             # The grid cannot tell neighbouring cells apart, so a hotspot beside a step is the same source.

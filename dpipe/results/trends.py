@@ -24,7 +24,7 @@ from dpipe.kernels.sums import MIN_BLOCKS
 from dpipe.kernels.time_series import BIN, MIN_BINS, Series, Step, step_in, trend_in
 from dpipe.results.checks import as_rows
 from dpipe.results.daily_rates import Cell
-from dpipe.results.hotspots import LIKELY_PEAKS, cells_apart, centre_of
+from dpipe.results.hotspots import LIKELY_PEAKS, cells_apart, cells_round, centre_of
 from dpipe.results.intervals import NORMAL_95
 
 COLUMNS = [
@@ -65,7 +65,7 @@ def places_to_follow(totals: xr.Dataset, whole: xr.Dataset | None, grid: Grid) -
     likely_peaks = sorted(peak for hotspots in maps.ravel() for peak in hotspots.likely_peaks)[:LIKELY_PEAKS]
     places: dict[Cell, Listing | None] = {}
     for cell, listing in listed + [(peak[1:], None) for peak in likely_peaks]:
-        if (cells_apart(list(places), cell, grid) > 1).all():
+        if places.keys().isdisjoint(cells_round(cell, grid)):
             places[cell] = listing
     return places
 

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from dpipe import engine
 from dpipe.analysis.cells import Cells, Strip, joined, named, names_in, unnamed, where
-from dpipe.analysis.chunks.bands import OBJECTS, chunk_ranges, over_bands, rechunked, sizes, strips_of
+from dpipe.analysis.chunks.bands import chunk_ranges, over_bands, rechunked, sizes, strips_of
 from dpipe.analysis.chunks.sparse import Extent, Part, Sparse, by_time_chunk
 from dpipe.analysis.days import BandDays, PeriodFit, RecordFit, RunningFit, Samples, SquareSums, StagedFit
 from dpipe.analysis.domain import Domain
