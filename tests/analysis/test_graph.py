@@ -102,7 +102,7 @@ def test_a_large_cluster_moves_time_chunks_together_in_fewer_tasks_and_gets_the_
     cube, every = noisy_cube(days=260, ny=40, nx=12, south=3, step=1.0, seen=0.9), ["e1", "robust"]
     expected = dpipe.emissions(cube, method=every).compute()
     cut_small(monkeypatch, rows=5)
-    monkeypatch.setattr(engine, "threads", lambda: 12)  # so many that tasks also share each band's fits
+    monkeypatch.setattr(engine, "threads", lambda: 12)
     direct = dpipe.emissions(cube, method=every)
     monkeypatch.setattr(cutting, "THREADS_PER_TIME_CHUNK", 2)
     found = dpipe.emissions(cube, method=every)

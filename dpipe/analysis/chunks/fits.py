@@ -20,7 +20,6 @@ from dpipe.kernels.fits import MIN_CELLS
 from dpipe.kernels.sums import add_samples, spread_rows
 
 SQUARE_DAYS = 250_000  # that a period's fit holds at a time
-MAX_TASKS_PER_BAND = 4  # of a period's fit. Each of them is sent all of the band's sums.
 
 
 def summed(samples: Samples, group: np.ndarray, strip: Strip, first: Sequence[str] = (), squared: int = 0) -> Cells:
@@ -53,14 +52,10 @@ def period_fits(
     """Lazily, tables of `terms` and of `feedback` in chunks of whole periods. A window's lie in its node's band."""
     time_chunks, read = (chunk_ranges(axis) for axis in cells.chunks[:2])
     squares = over_bands(partial(_square_sums, fit=fit, domain=domain), read, {"cells": cells}, {}, cells.chunks)
-    # A band is at least a row of windows, so there may be too few for a large cluster. Then several tasks share each,
-    # as chunks along longitude. Separate arrays would not do, since dask would fuse them into one task again.
-    tasks = min(max(engine.threads() // (len(runs) * len(bands)), 1), MAX_TASKS_PER_BAND, domain.windows.shape[1])
-    shares = engine.batched(range(domain.grid.nx), math.ceil(domain.grid.nx / tasks))
-    inputs = {"squares": rechunked(squares, runs, bands), "share": da.arange(len(shares), chunks=1)[None, None]}
-    fitting = partial(_fit_periods, fit=fit, domain=domain, time_chunks=time_chunks, shares=shares)
-    fitted = over_bands(fitting, bands, inputs, {"squares": halo_of(domain)}, sizes(runs, bands, shares))
-    return fitted.rechunk({2: -1}, method="tasks")
+    # Sharing a band among several tasks would not speed up a large cluster: dask runs them all where its sums lie.
+    fitting = partial(_fit_periods, fit=fit, domain=domain, time_chunks=time_chunks)
+    chunks, inputs = (*sizes(runs, bands), cells.chunks[2]), {"squares": rechunked(squares, runs, bands)}
+    return over_bands(fitting, bands, inputs, {"squares": halo_of(domain)}, chunks)
 
 
 def halo_of(domain: Domain) -> int:
@@ -133,26 +128,24 @@ def _square_sums(band: range, *, cells: Sparse, fit: PeriodFit, domain: Domain) 
 
 
 def _fit_periods(
-    band: range, *, squares: Sparse, share: np.ndarray, fit: PeriodFit, domain: Domain, time_chunks: Sequence[range],
-    shares: Sequence[range],
-) -> Sparse:  # fmt: skip
-    """Fit one share of the windows whose nodes lie in the band, for each period of the chunk."""
-    node_cols = np.array_split(range(domain.windows.shape[1]), len(shares))[share.item()]
+    band: range, *, squares: Sparse, fit: PeriodFit, domain: Domain, time_chunks: Sequence[range]
+) -> Sparse:
+    """Fit every window whose node lies in the band, for each period of the chunk."""
     homes, parts = home_rows(domain), []
     for period in domain.periods.of_days(squares.extent.days):
         days = domain.periods.days(period)
         for node_row, home in enumerate(homes):
-            if home in band and (found := list(_fit_row(fit, node_row, node_cols, period, squares, domain))):
+            if home in band and (found := list(_fit_row(fit, node_row, period, squares, domain))):
                 terms, feedback = map(joined, zip(*found))
                 extent = Extent(days, range(home, home + 1), squares.extent.cols)
                 parts += by_time_chunk("terms", extent, _placed(terms, row=home), time_chunks)
                 feedback = _placed(_by_square(feedback, domain.squares.width), day=days.start, row=home)
                 parts.append(Part.of("feedback", extent._replace(days=days[:1]), feedback))
-    return Sparse(Extent(squares.extent.days, band, shares[share.item()]), parts)
+    return Sparse(squares.extent._replace(rows=band), parts)
 
 
 def _fit_row(
-    fit: PeriodFit, node_row: int, node_cols: np.ndarray, period: int, chunk: Sparse, domain: Domain
+    fit: PeriodFit, node_row: int, period: int, chunk: Sparse, domain: Domain
 ) -> Iterator[tuple[Cells, Cells]]:
     """For each window in a row that has data: its days' terms, and each square's feedback × its blending weight."""
     windows, squares, periods = domain.windows, domain.squares, domain.periods
@@ -162,8 +155,8 @@ def _fit_row(
     col_shares = _blending_weights(windows.cols.nodes, windows.cols.weights, squares.col)
     season, season_lengths = seasons(domain.dates), periods.seasons(period)
     wanted = "squares", squares.whole(rows), periods.days(period)
-    batches = chunk.count(*wanted) * len(node_cols) // (len(col_shares) * SQUARE_DAYS) + 1
-    for batch in np.array_split(node_cols, min(batches, len(node_cols))):
+    batches = min(chunk.count(*wanted) // SQUARE_DAYS + 1, len(col_shares))
+    for batch in np.array_split(range(len(col_shares)), batches):
         is_reached = col_shares[batch].any(axis=0)
         table = joined(where(part, is_reached[part["col"]]) for part in chunk.tables(*wanted))
         table["square"] = squares.row[table["row"]] * squares.width + table["col"]
