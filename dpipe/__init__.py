@@ -1,8 +1,8 @@
 """Emission maps and basin budgets from satellite methane observations.
 
-`ingest` grids orbit files and winds into a cube, once. `estimate` turns a cube into budgets, hotspots and maps.
-`plume` gives one source's rate in single overpasses. The functions `plot_*` draw a cube or its results. The examples in
-the docstrings use the files that the command `dpipe demo` simulates.
+`ingest` grids orbit files and winds into a Zarr store, called a cube. `estimate` computes budgets, hotspots and maps
+from a cube. `plume` measures a point source's emission rate in individual overpasses. The `plot_*` functions draw a
+cube or its results. The examples in the docstrings use the files that `dpipe demo` simulates.
 """
 
 from importlib import import_module

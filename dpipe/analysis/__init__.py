@@ -1,1 +1,4 @@
-"""The lazy graph from a cube to its maps. The science is in `methods/`, and the plumbing in `chunks/`."""
+"""Build the lazy dask graph that turns a cube into emission maps.
+
+The emission methods are in `methods/`. The code that divides the data among tasks is in `chunks/`.
+"""

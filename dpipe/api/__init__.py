@@ -1,4 +1,8 @@
-"""The public functions, and here the decorators that document their parameters and make their errors speak Python."""
+"""The public Python functions.
+
+This module holds the decorators that document their parameters, and that replace command-line flags with argument
+names in their error messages.
+"""
 
 import difflib
 import functools

@@ -1,4 +1,7 @@
-"""The command line: parse, call, print. Nothing heavy is imported until a command runs."""
+"""The command line, which parses arguments, calls the library and prints the results.
+
+Large libraries are imported only when a command runs, so that `dpipe --help` is fast.
+"""
 
 import gc
 import sys

@@ -1,1 +1,1 @@
-"""The cube: its layout and ledger, and the graph that fills it."""
+"""The cube of gridded observations and winds: its Zarr layout, its ledger of complete days, and the ingest."""

@@ -1,4 +1,4 @@
-"""How an option is declared, and how its declaration is read. The options themselves are in `declarations.py`.
+"""The machinery for declaring options and reading their declarations. The options themselves are in `declarations.py`.
 
 An option is a field of a dataclass: a name, a type, a default, and a docstring that is its help. `api/` makes the
 keyword arguments and their documentation from these fields, `cli/` makes the flags and the config keys, and the classes

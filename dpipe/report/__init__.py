@@ -1,1 +1,1 @@
-"""Tables, figures, the HTML page and exports."""
+"""Write the results: CSV tables, figures, `report.html`, `methods.txt` and exported maps."""

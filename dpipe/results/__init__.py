@@ -1,1 +1,4 @@
-"""From an estimate's request to its tables. `stages.py` runs the stages in order."""
+"""Compute an estimate's tables, such as budgets, intervals, hotspots and trends.
+
+Start reading at `stages.py`, which runs the stages in order.
+"""

@@ -1,1 +1,4 @@
-"""Each job from its request to its folder. The commands and the Python functions both run these."""
+"""Run each job, from the user's request to the output folder.
+
+The commands and the Python functions share this code.
+"""

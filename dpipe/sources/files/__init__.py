@@ -1,1 +1,1 @@
-"""Finding files, and reading variables from them whatever their container."""
+"""Find input files, and read their variables through one interface for all file formats."""

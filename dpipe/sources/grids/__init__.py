@@ -1,1 +1,1 @@
-"""Columns that are already on a grid, such as Level 3 files and a model's output, in place of orbits."""
+"""Read gas columns that are already gridded, such as Level 3 files and model output, in place of orbit files."""

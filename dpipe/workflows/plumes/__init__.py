@@ -1,1 +1,1 @@
-"""`dpipe plume` from request to folder. It measures plumes `at_sites`, or searches for them `in_region`."""
+"""The workflow of `dpipe plume`: `at_sites` measures plumes at given sites, and `in_region` searches for them."""

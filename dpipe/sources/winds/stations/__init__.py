@@ -1,1 +1,1 @@
-"""Winds in a table: a weather station's, or a model's at some places."""
+"""Read winds from tables of weather station observations, or of model output at fixed locations."""
