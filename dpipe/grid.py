@@ -82,8 +82,8 @@ class Grid:
                 nx = round(360 / resolution)
         if nx * ny > MAX_CELLS:
             raise InputError(
-                f"A grid of {ny:,} × {nx:,} cells is past the limit of {MAX_CELLS:,}. "
-                "Take a coarser resolution or a smaller region."
+                f"A grid of {ny:,} × {nx:,} cells exceeds the limit of {MAX_CELLS:,}. Choose a coarser resolution or "
+                "a smaller region."
             )
         return cls(round(col * resolution, 9), round(row * resolution, 9), resolution, resolution, nx, ny)
 

@@ -57,7 +57,7 @@ def read_toml(path: Path, keys: Collection[str]) -> dict[str, Any]:
         advice = "".join(f" {remedy}" for character, remedy in _REMEDIES.items() if character in text)
         raise InputError(f"{path} is not valid TOML: {error}.{advice}") from None
     except RecursionError:
-        raise InputError(f"{path} nests deeper than can be read.") from None
+        raise InputError(f"{path} is nested too deeply to be read.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if len(named) < len(table):

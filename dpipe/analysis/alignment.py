@@ -98,7 +98,9 @@ def _checked(name: str, data: xr.DataArray) -> xr.DataArray:
         if data.indexes[dim].has_duplicates or data.indexes[dim].hasnans:
             raise InputError(f"The coordinate {dim} of {name} has a repeated or missing value.")
     if "time" in data.dims and not isinstance(data.indexes["time"], pd.DatetimeIndex):
-        raise InputError(f"The time of {name} must be dates in the real calendar, and is of type {data.time.dtype}.")
+        raise InputError(
+            f"The time of {name} must be dates in the standard calendar, but is of type {data.time.dtype}."
+        )
     if "time" in data.dims and data.indexes["time"].tz:
         data = data.assign_coords(time=data.indexes["time"].tz_convert(None))
     return data

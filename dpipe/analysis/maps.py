@@ -22,10 +22,11 @@ INVENTORY_ATTRS = {"units": "kg m-2 s-1", "long_name": "the inventory's emission
 DIMS = ("time", "lat", "lon")
 FLUX_PARTS = {"flux_x": "east", "flux_y": "north"}  # each variable, and the term that it holds
 FLUX_UNITS = "kg m-1 s-1"
-FROM_DATA = "It comes from the data, and is in the variable of this name."
+FROM_DATA = "This factor was derived from the data. Its values are in the variable of the same name."
 SIGMA_COVERS = (
-    "This is the error of sampling and noise, which tells a cell from zero and from its neighbours. The errors that "
-    "all cells share, such as the wind's, are in the intervals of budgets and hotspots."
+    "This error covers sampling and noise. Use it to test whether a cell differs from zero or from its neighbours. "
+    "Errors that all cells share, such as the wind speed error, are included only in the intervals of budgets and "
+    "hotspots."
 )
 
 
@@ -91,7 +92,7 @@ def _flux_comment(method: Method, options: AnalysisOptions, *, blends: bool) -> 
     others = {
         "the chemical loss": options.has_loss,
         "the term for diffusion": options.diffusion,
-        "what is lost where the fits of a map over 20° wide are blended": blends,
+        "the emission that is lost in blending the background fits of a map over 20° wide": blends,
     }
     added = "".join(f", plus {term}" for term, is_present in others.items() if is_present)
     return f"{name} is the divergence of this flux, by differences of order {options.order}{added}."

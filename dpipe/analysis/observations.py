@@ -180,11 +180,11 @@ def by_day(cube: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
     if "time" not in cube or cube.time.ndim != 1 or cube.time.dtype.kind != "M":
         raise InputError("The Dataset's time must be a dimension of dates.")
     if not cube.sizes["time"]:
-        raise InputError("The cube has no whole day yet. `dpipe status` says what it is waiting for.")
+        raise InputError("The cube has no complete day yet. Run `dpipe status` to see which inputs are missing.")
     cube = cube if cube.indexes["time"].is_monotonic_increasing else cube.sortby("time")
     days = cube.time.values.astype("datetime64[D]").astype(np.int64)
     if len(twice := days[1:][np.diff(days) == 0]):
-        raise InputError(f"The Dataset has two steps on {iso(twice[0])}, and needs one a day.")
+        raise InputError(f"The Dataset has two time steps on {iso(twice[0])}, but dpipe needs one per day.")
     return cube, days
 
 

@@ -28,18 +28,24 @@ class AnalysisOptions(UncertaintyOptions, MapOptions):
         DateRange.parse(self.start, self.end)
         super().__post_init__()
         if self.order not in STENCILS:
-            raise InputError(f"--order is 2 or 4, not {self.order}.")
+            raise InputError(f"--order must be 2 or 4, not {self.order}.")
         for name, least in (("diffusion", 0), ("min_wind", 0), ("min_days", 1), ("lifetime", 0.01), ("nox_ratio", 1)):
             value = getattr(self, name)
             if value is not None and not least <= value < math.inf:
                 raise InputError(f"--{name.replace('_', '-')} must be {least} or more, not {value}.")
         if self.amf_factor is not None and not 0.1 <= self.amf_factor <= 10:
-            raise InputError(f"--amf-factor is a factor from 0.1 to 10, not {self.amf_factor:g}. 1 means as retrieved.")
+            raise InputError(
+                f"--amf-factor must be from 0.1 to 10, not {self.amf_factor:g}. A factor of 1 leaves the retrieved "
+                "columns unchanged."
+            )
         if self.wind_scale is not None and not 0.1 <= self.wind_scale <= 10:
-            raise InputError(f"--wind-scale is a factor from 0.1 to 10, not {self.wind_scale:g}. 1 means as stored.")
+            raise InputError(
+                f"--wind-scale must be from 0.1 to 10, not {self.wind_scale:g}. A factor of 1 leaves the stored winds "
+                "unchanged."
+            )
         for name, share in (("wind", self.wind_error), ("lifetime", self.lifetime_error)):
             if not 0 <= share <= 1:
-                raise InputError(f"--{name}-error runs from 0 to 1, not {share:g}. For 25%, give 0.25.")
+                raise InputError(f"--{name}-error must be from 0 to 1, not {share:g}. For 25%, give 0.25.")
 
     @property
     def days(self) -> DateRange:
@@ -85,7 +91,7 @@ class AnalysisOptions(UncertaintyOptions, MapOptions):
         """Return the molar mass × any stated NOx ratio and air-mass factor. Refuse options that do not suit the gas."""
         for flag, value in (("--nox-ratio", self.nox_ratio), ("--amf-factor", self.amf_factor)):
             if gas != "no2" and value:
-                raise InputError(f"{flag} is for NO2, and the cube holds {gas.upper()}.")
+                raise InputError(f"{flag} applies only to NO2, but the cube holds {gas.upper()}.")
         if gas in ("ch4", "co") and self.lifetime:
-            raise InputError(f"--lifetime is for short-lived gases such as NO2, and the cube holds {gas.upper()}.")
+            raise InputError(f"--lifetime is for short-lived gases such as NO2, but the cube holds {gas.upper()}.")
         return MOLAR_MASS[gas] * (self.nox_ratio or 1) * (self.amf_factor or 1)

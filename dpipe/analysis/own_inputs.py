@@ -70,7 +70,7 @@ def with_own_inputs(
         value = value - level.where((level > -0.05 * highest) & (level < highest))
     if mask is not None:
         if mask.dtype != bool:
-            raise InputError(f"`mask` must be boolean, with True for what is kept, and is of type {mask.dtype}.")
+            raise InputError(f"`mask` must be boolean, with True for the cells to keep, but is of type {mask.dtype}.")
         pieces["mask"] = aligned("`mask`", mask, cube)
         value = value.where(pieces["mask"].values)
     mapped: Sequence[Region | None] = regions or default_regions(observations.settings, observations.grid)
@@ -144,8 +144,9 @@ def _check_coverage(pieces: dict[str, Aligned], whole: Observations, part: Obser
             if len(lacking) and dim == "time":
                 raise InputError(
                     f"`{name}` lacks {plural(len(lacking), 'day')} of the record, from {iso(whole.days[lacking[0]])} "
-                    f"to {iso(whole.days[lacking[-1]])}. Choose other dates with --start and --end, or give it a step "
-                    "on every day, at the overpass, with `interp`. If it is the same on every day, drop its time axis."
+                    f"to {iso(whole.days[lacking[-1]])}. Choose other dates with --start and --end, or use `interp` "
+                    "to interpolate it to the overpass time of every day. If it is the same on every day, drop its "
+                    "time axis."
                 )
             if len(lacking):
                 raise InputError(

@@ -26,8 +26,8 @@ from dpipe.results.checks import NO_BACKGROUND
 from dpipe.sources.physical import is_amount
 
 FLUX_OF_WINDOWS = (
-    "The map is over 20° wide, so its background is a blend of windows, which takes up wide sources. The divergence of "
-    "this flux misses them, and `dpipe.emissions` does not."
+    "The map is over 20° wide, so its background is blended from local fits, which absorb wide sources. The "
+    "divergence of this flux therefore misses those sources. Use `dpipe.emissions`, which corrects for this."
 )
 
 
@@ -169,7 +169,7 @@ def _prepared(given: EmissionsArguments) -> tuple[Observations, Domain, tuple[Me
 def _of_one_method(given: EmissionsArguments) -> tuple[Observations, Domain, Method]:
     observations, domain, methods, _ = _prepared(given)
     if len(methods) > 1:
-        raise InputError("Daily fields are of one method. Name only one.")
+        raise InputError("Daily fields can be computed for only one method at a time. Name only one.")
     return observations, domain, methods[0]
 
 

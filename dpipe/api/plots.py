@@ -339,7 +339,7 @@ def plot_budgets(
     """
     _check_arguments(ax)
     if not isinstance(estimate, Estimate):
-        raise InputError(f"`estimate` takes what dpipe.estimate returns, and this is {_kind_of(estimate)}.")
+        raise InputError(f"`estimate` takes what dpipe.estimate returns, but it was given {_kind_of(estimate)}.")
     rows = estimate.budget
     if region is not None:
         rows = rows[rows.region == choose("region", region, estimate.maps)]
@@ -377,7 +377,7 @@ def _figures_of(
     cube: xr.Dataset | Place, region: RegionLike | None, start: DateLike | None = None, end: DateLike | None = None
 ) -> CubeFigures:
     if _is_maps(cube) or not isinstance(cube, xr.Dataset | str | os.PathLike):
-        raise InputError(f"`cube` takes what dpipe.open_cube returns, or its path, and this is {_kind_of(cube)}.")
+        raise InputError(f"`cube` takes what dpipe.open_cube returns, or its path, but it was given {_kind_of(cube)}.")
     area = None if region is None else parse_region(region)
     return CubeFigures(Observations.of(opened(cube)).around(area, DateRange.parse(start, end)), area)
 
@@ -388,7 +388,9 @@ def _maps_of(maps: Estimate | xr.Dataset, region: str | None) -> xr.Dataset:
     elif _is_maps(maps):
         by_region = {str(maps.attrs.get("region", "")): maps}
     else:
-        raise InputError(f"`maps` takes what dpipe.estimate or dpipe.emissions returns, and this is {_kind_of(maps)}.")
+        raise InputError(
+            f"`maps` takes what dpipe.estimate or dpipe.emissions returns, but it was given {_kind_of(maps)}."
+        )
     return by_region[choose("region", next(iter(by_region)) if region is None else region, by_region)]
 
 

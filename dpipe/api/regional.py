@@ -244,7 +244,7 @@ def estimate(*args, **kwargs) -> Estimate:
     given = PythonEstimateArguments(*args, **kwargs)
     request = EstimateRequest.of(**given.shared_with(EstimateOptions))
     if request.formats and given.out is None:
-        raise InputError("--format needs --out, or give it to the result's `save`.")
+        raise InputError("--format needs --out. Alternatively, pass the format to the result's `save` method.")
     folder = None if given.out is None else Folder(located("out", given.out, given.storage_options), given.overwrite)
     graph = _graph(opened(given.cube, given.storage_options), request, given, "everything")
     tables = request.write(graph, folder) if folder else compute_tables(graph)

@@ -48,7 +48,10 @@ def _regions(key: str, value: Any, path: Path) -> list[str]:
     for name, spec in value.items():
         is_box = isinstance(spec, list) and all(isinstance(edge, int | float) for edge in spec)
         if not is_box and name.replace("-", "_").casefold() in KEYS["run"] | KEYS["plume"]:
-            raise InputError(f"{path}: {name} stands under [{key}], where it would name a region. Move it above that.")
+            raise InputError(
+                f"{path}: {name} is under [{key}], where it would be read as the name of a region. Move it above the "
+                f"[{key}] line."
+            )
         if not (is_box or isinstance(spec, str)):
             raise InputError(
                 f"{path}: '{name}' under [{key}] must be a box [W, S, E, N], or a built-in name or a file in quotes. "

@@ -42,7 +42,7 @@ def show_grid(cube: CubeSize) -> None:
     """Print the cube's grid, and the coverage on which the other figures rest."""
     grid = cube.grid
     held = f", of which the regions take {cube.cells:,}" if cube.cells < grid.ny * grid.nx else ""
-    source = "as in the cube so far" if cube.is_coverage_known else "which is an assumption"
+    source = "as in the existing cube" if cube.is_coverage_known else "which is an assumption"
     _show("Grid", f"{grid.box} at {grid.dlat:g}°, {grid.ny} × {grid.nx} cells{held}")
     _show("Coverage", f"{cube.coverage:.1%} of cells a day, {source}")
 

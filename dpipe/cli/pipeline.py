@@ -1,6 +1,6 @@
 """What `run`, `ingest`, `estimate` and `refresh` do and print. Each loads only the code that it needs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +70,8 @@ class Pipeline:
                     status = max(status, _show_estimate(self.write(request, folder), folder))
         if request and request.options.end and not self.flags.get("end"):
             show(
-                f"The results keep the --end that made them, {request.options.end}. Use `dpipe estimate` to change it."
+                f"The results still use the --end of the original estimate, {request.options.end}. Use `dpipe "
+                "estimate` to change it."
             )
         return status
 
@@ -96,7 +97,7 @@ class Pipeline:
 
     def show_ingest(self, report: IngestReport, request: "EstimateRequest | None" = None) -> int:
         """Print what an ingest did, and return the exit status. After a dry run, also forecast any estimate."""
-        files = f"{plural(report.files, 'orbit file')} ({report.bytes / 1e6:,.1f} MB)"
+        files = f"{plural(report.files, 'observation file')} ({report.bytes / 1e6:,.1f} MB)"
         if report.forecast:
             show(f"Would read {files}. Only the variables that are needed are read from each.")
             forecast.show_grid(report.forecast.cube)
@@ -127,7 +128,7 @@ class Pipeline:
         if request:
             forecast.show_estimate_cost(request, size, self.run_flags)
             if request.is_refresh:
-                show("The estimate's figures are for the whole record, which is the most that a refresh computes.")
+                show("The cost of the estimate is for the whole record. A refresh may compute less than that.")
         if not self._location.is_local:
             show(forecast.REMOTE_CUBE)
         show(forecast.ROUGH)
@@ -154,10 +155,29 @@ def _show_estimate(results: "Tables", folder: Folder) -> int:
     by = ", by {method}" * (set(headline.method) != {"robust"})
     lines = (f"{row['region']}{by.format(**row)}: {stated(row)}. {of_nox(row)}" for row in headline.to_dict("records"))
     _show_some("budget", [line.rstrip() for line in lines])
+    _show_some("region", list(_sensitivity_lines(results)))
     _show_news(folder)
     counts = f"{plural(len(results.budget), 'row')} in budget.csv, {plural(len(results.hotspots), 'hotspot')}"
     show(f"The report, the maps and the tables ({counts}) are in {folder.location}")
     return SKIPPED if results.omissions else DONE
+
+
+def _sensitivity_lines(results: "Tables") -> Iterator[str]:
+    """Yield the range of each region's whole-record budget over the variations of `--sensitivity`."""
+    from dpipe.report.wording import rounded
+
+    table = (results.whole or results).sensitivity
+    if table is None:
+        return
+    table = table[(table.zone == "") & (table.choice != "none") & table.tg_per_year.notna()]
+    listed = "sensitivity.csv lists them" + " for each period" * bool(results.whole)
+    for row in results.headline.drop_duplicates("region").to_dict("records"):  # the leading method's rows
+        is_comparable = (table.method == row["method"]) | (table.choice == "method")
+        budgets = table.tg_per_year[(table.region == row["region"]) & is_comparable]
+        if len(budgets):
+            _, span = rounded(budgets.max(), budgets.min(), budgets.max())
+            variations = plural(len(budgets), "variation")
+            yield f"Sensitivity of {row['region']}: the budget ranges from {span} Tg/yr over {variations}. {listed}."
 
 
 def _show_news(folder: Folder) -> None:

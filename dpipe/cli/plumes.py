@@ -64,7 +64,10 @@ def _show_rows(table: pd.DataFrame, with_place: bool) -> None:
 def _about_nox(table: pd.DataFrame) -> str:
     """Say what the rates of an NO2 run are of, and which factors they rest on."""
     if table["flags"].str.contains(SLANT).any():
-        return "Slant columns give no rate. To get rates of NOx, give the air-mass correction with --amf-factor."
+        return (
+            "Emission rates cannot be computed from slant columns. To get rates of NOx, give the air-mass correction "
+            "with --amf-factor."
+        )
     lifetime, ratio, correction = (
         " to ".join(dict.fromkeys(f"{value:.3g}" for value in (table[name].min(), table[name].max())))
         for name in nox.COLUMNS

@@ -59,7 +59,7 @@ def status(cube: Location) -> dict[str, Any]:
     whole = list(entries)
     axis = range(whole[0], whole[-1] + 1) if whole else range(0)
     unfinished = {iso(day): entry for day, entry in sorted(ledger.days.items()) if entry.state != WHOLE}
-    unwritten = "it is being written" if writing["writer"] else "its writing was not finished"
+    unwritten = "it is being written" if writing["writer"] else "writing was interrupted"
     cells = sum(entry.cells["weight"] for entry in entries.values())
     return {
         "cube": str(cube),
@@ -128,6 +128,6 @@ def _sections(facts: dict[str, Any]) -> dict[str, list[str]]:
         "Lacking": [line.partition(" `dpipe status`")[0] for line in facts["omissions"]],
         "Sources": [source for sources in facts["sources"].values() for source in sources],
         "Warnings": doubts(facts["caveats"]),
-        "New winds": facts["gains"],
+        "Advice": facts["gains"],
         "Verified": [] if faults is None else verified,
     }

@@ -86,9 +86,9 @@ class ExpectedCounts:
         if short.any():
             days = listing(date_runs(np.array(store.days_of(window))[short].tolist()), 3)
             raise DamagedCube(
-                f"{key} {'is missing' if is_absent else 'lacks data'}, and the ledger counts cells of {name} on "
-                f"{days}. Check that every worker can see the cube. If it can, run `dpipe status --verify` and then "
-                "`dpipe refresh` to mend it."
+                f"{key} {'is missing' if is_absent else 'lacks data'}, although the cube's ledger records values of "
+                f"{name} on {days}. Check that every worker can see the cube. If it can, run `dpipe status --verify` "
+                "and then `dpipe refresh` to repair it."
             )
 
     def _is_short_in_all_tiles(self, name: str, window: Window, totals: np.ndarray) -> np.ndarray:

@@ -15,6 +15,10 @@ from dpipe.errors import plural
 from dpipe.inputs.settings import MIGRATED_FROM, has_wrong_earlier_speed, reads_earlier_speed
 from dpipe.sources.winds.heights import LAYER, PBL, PRODUCT_WINDS, STATION
 
+TO_CHANGE_WINDS = (
+    "To make a cube with other winds, run `dpipe ingest NEW --orbits CUBE --winds ...`. The orbits are not read again."
+)
+# Cubes store the next two strings in a caveat, so their wording must not change.
 REMAKE = "`dpipe ingest NEW --orbits CUBE --winds ...` makes a cube with new winds, and reads no orbit again."
 LOW_WINDS = "the winds at 10 and 100 m in their profiles, which can change the mean wind by several percent"
 
@@ -31,10 +35,14 @@ def gains(store: CubeStore, days: Mapping[int, DayEntry]) -> list[str]:
             not first_settings.get("earlier_speed") or has_wrong_earlier_speed(store.attributes)
         ):
             found.append("the correction for the wind's daily cycle")
-    lines = [f"{plural(len(older), 'day')} up to {iso(older[-1])} would gain {gain}." for gain in found]
+    lines = [
+        f"An earlier release wrote {plural(len(older), 'day')} up to {iso(older[-1])} without {gain}." for gain in found
+    ]
     if settings.wind_height != PBL or settings.wind_model == STATION:
-        lines.append("Winds on levels with the boundary layer's height (`pbl`) would need no scale factor.")
-    return [*lines, REMAKE] if lines else []
+        lines.append(
+            "Winds averaged over the boundary layer (`--wind-height pbl`) would need no empirical scale factor."
+        )
+    return [*lines, TO_CHANGE_WINDS] if lines else []
 
 
 def mixed_recipes(store: CubeStore, days: Mapping[int, DayEntry]) -> str:

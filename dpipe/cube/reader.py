@@ -55,7 +55,10 @@ def read_snapshot(store: CubeStore) -> tuple["Snapshot", dict[int, DayEntry]]:
     entries = DayPages.read(store).whole(store)
     store, whole = CubeStore.open(location), shown(entries)
     if not all(day in store.days for day in whole):
-        raise InputError(f"The ledger of {location} lists days that its zarr.json lacks. They are not of one date.")
+        raise InputError(
+            f"The ledger of {location} lists days that its zarr.json lacks. The two may have been copied or restored "
+            "at different times."
+        )
     dates = range(min(whole), max(whole) + 1) if whole else range(store.days.first, store.days.first)
     digests = np.array([whole[day].digest if day in whole else NOT_SHOWN for day in dates], np.int64)
     return Snapshot(ExpectedCounts.of(store, whole), dates.start, digests, revision), entries

@@ -81,7 +81,7 @@ def mended(store: CubeStore, *, lazily: bool = False) -> Ledger:
     cube, pages = store.location, DayPages.read(store)
     saved = Ledger.read(cube, pages.days, lazily=lazily and not pages.lost)
     for page in saved.damaged:
-        warn(f"The ledger page {page} was damaged. What it held is found out again from the files at hand.")
+        warn(f"The ledger page {page} was damaged. Its contents will be rebuilt from the available files.")
         page.remove()
     if not pages.lost:
         return saved
@@ -89,7 +89,10 @@ def mended(store: CubeStore, *, lazily: bool = False) -> Ledger:
     found = rebuilt(store, saved, read_contents("Rebuilding the ledger", store, days), days)
     ledger = saved.with_days(found)
     ledger.save(cube, saved, pages.lost)
-    warn(f"The ledger had lost {listing(pages.lost)}. {plural(len(found), 'day')} rebuilt from the stored data.")
+    warn(
+        f"The ledger's pages for {listing(pages.lost)} were missing or damaged. {plural(len(found), 'day')} rebuilt "
+        "from the stored data."
+    )
     return ledger
 
 

@@ -33,7 +33,8 @@ class DamagedCube(InputError):
     @classmethod
     def at(cls, key: Location, error: Exception) -> "DamagedCube":
         return cls(
-            f"{key} is damaged ({reason(error)[:60]}). Run `dpipe status --verify` and then `dpipe refresh` to mend it."
+            f"{key} is damaged ({reason(error)[:60]}). Run `dpipe status --verify` and then `dpipe refresh` to repair "
+            "it."
         )
 
 
@@ -256,7 +257,8 @@ class CubeStore:
             ) from None
         if version > schema.FORMAT_VERSION:
             raise InputError(
-                f"{location} has format {version}, and this dpipe reads up to {schema.FORMAT_VERSION}. Upgrade dpipe."
+                f"{location} has format {version}, but this version of dpipe reads formats only up to "
+                f"{schema.FORMAT_VERSION}. Upgrade dpipe."
             )
         if b'"ledger"' not in self.root and not (location / "ledger").children():
             raise _copied(location)
@@ -290,7 +292,10 @@ def _check_vacant(location: Location) -> None:
 
 
 def _copied(location: Location) -> InputError:
-    return InputError(f"{location} is a copy of a cube, without its ledger. It can be estimated from, and no more.")
+    return InputError(
+        f"{location} is a copy of a cube, without its ledger. You can run estimates on it, but you cannot update or "
+        "verify it."
+    )
 
 
 def _encoded(metadata: Mapping[str, Any], values: np.ndarray) -> dict[str, bytes]:

@@ -167,10 +167,10 @@ def of_one_collection(
         or (each.collection not in ("", chosen) and each.orbit not in offered[chosen] and each.orbit not in stored)
     ]
     note = (
-        f"The cube keeps to collection {chosen}. Left out: {plural(len({each.orbit for each in left}), 'orbit')} of "
+        f"The cube uses only collection {chosen}. Left out: {plural(len({each.orbit for each in left}), 'orbit')} of "
         f"collection {listing(sorted({granule.collection for granule in left}))} "
-        f"({listing(date_runs([int(granule.start // DAY) for granule in left]), 4)}). "
-        f"--collection chooses another, and --collection {ANY_COLLECTION} mixes them."
+        f"({listing(date_runs([int(granule.start // DAY) for granule in left]), 4)}). Use --collection to choose "
+        f"another, or --collection {ANY_COLLECTION} to mix them."
     )
     lacking = {
         each.orbit: Omission("collection", int((each.start + each.end) / 2 // DAY))

@@ -16,11 +16,14 @@ ATTRIBUTE = "omissions"  # of an opened cube
 # For each kind: what is counted, and the sentence with a place for the count and one for the dates.
 _WORDING: dict[Kind, tuple[str, str]] = {
     "skipped": ("input file", "{} could not be used, in whole or in part{}. `dpipe status` gives the reasons."),
-    "collection": ("orbit", "{} of another collection had to be left out{}. --collection chooses which to use."),
+    "collection": (
+        "orbit",
+        "{} of another collection had to be left out{}. Use --collection to choose the collection.",
+    ),
     "gap": ("day", "The archive has no orbit file on {}{}."),
-    "near real time": ("orbit", "Near-real-time files stand in for {} that the offline product lacks{}."),
-    "waiting": ("day", "The cube lacks the winds or the orbits for {}{}. `dpipe status` says which."),
-    "damaged": ("day", "The cube has {} damaged or half written, and left out{}. `dpipe refresh` mends them."),
+    "near real time": ("orbit", "Near-real-time files are used for {} that the offline product lacks{}."),
+    "waiting": ("day", "The cube lacks the winds or the orbits for {}{}. `dpipe status` lists what is missing."),
+    "damaged": ("day", "Damaged or partly written data is left out on {}{}. Run `dpipe refresh` to repair the cube."),
 }
 
 

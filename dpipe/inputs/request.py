@@ -65,7 +65,8 @@ class InputRequest(ReadingOptions):
         if any(isinstance(source, str) and source == PRODUCT_WINDS for source in winds):
             if len(winds) > 1 or height not in (None, "10m", PRODUCT_WINDS):
                 raise InputError(
-                    "--winds product is the orbit files' 10 m wind, with no other source or --wind-height."
+                    "--winds product uses the orbit files' 10 m wind, so it cannot be combined with another wind "
+                    "source or another --wind-height."
                 )
             winds, height = [], PRODUCT_WINDS
         parsed = {
@@ -90,7 +91,7 @@ class InputRequest(ReadingOptions):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, choose(name.replace("_", " "), getattr(self, name), choices))
         if self.min_qa is not None and not 0 <= self.min_qa <= 1:
-            raise InputError(f"--min-qa runs from 0 to 1, not {self.min_qa:g}. For a quality of 75, give 0.75.")
+            raise InputError(f"--min-qa must be from 0 to 1, not {self.min_qa:g}. For a quality of 75, give 0.75.")
         if self.wind_height == PRODUCT_WINDS and (self.wind_hours or self.pressure == "era5"):
             raise InputError("--wind-hours and --pressure era5 need ERA5 files, not --winds product.")
         if self.product and self.gas and self.gas != choose("gas", self.product["gas"], MOLAR_MASS):
@@ -193,7 +194,7 @@ class InputRequest(ReadingOptions):
         requested["variable"] = self.variable and str(settings.product_row.with_variable(self.variable).value)
         stored = vars(settings) | asdict(settings.filters)
         return "; ".join(
-            f"--{name.replace('_', '-')} is {_shown(stored[name])} there, not {_shown(value)}"
+            f"--{name.replace('_', '-')} is {_shown(stored[name])} in that cube, not {_shown(value)}"
             for name, value in requested.items()
             if value is not None and value != stored[name]
         )

@@ -80,7 +80,7 @@ def survey(request: InputRequest, known: CachedScans) -> SurveyedInputs:
     granules, orbit_files = identify(files, settings, known.orbit_files, orbit_sources.connections)
     granules = settings.orbit_reader.together(granules)
     if request.orbit_facts and settings.orbit_reader.has_pixels:
-        raise InputError("--orbit-facts is for grids. Describe other files with --product.")
+        raise InputError("--orbit-facts applies only to gridded files. Describe other files with --product.")
     offered = [granule for granule in granules if granule.days(box).overlaps(days)]
     months = {month_of(int(granule.start // DAY)) for granule in offered} | set(map(month_of, known.unfinished_days))
     held = known.orbits_near(months)
@@ -142,7 +142,9 @@ def _sources(role: str, request: InputRequest, known: CachedScans) -> SourceList
     specs, remembered = getattr(request, role), getattr(known.sources, role)
     has_settings = known.settings or known.inherited
     if has_settings and not specs and not remembered:
-        raise InputError(f"The cube no longer knows where its {role} are. Give them: `dpipe ingest --{role}`.")
+        raise InputError(
+            f"The cube has no record of where its {role} are. Give their location with `dpipe ingest --{role}`."
+        )
     default = [] if has_settings else [DEFAULT_ARCHIVES[role]]
     return SourceList.of(role, specs or default, remembered, request.storage_options, request.facts_of(role))
 
@@ -152,7 +154,7 @@ def _wind_sources(request: InputRequest, height: str | None, known: CachedScans)
         return _sources("winds", request, known)
     if request.winds or request.wind_facts:
         raise InputError(
-            "These settings differ from the existing cube's: --winds is product there. Ingest into a new cube."
+            "These settings differ from the existing cube's: it was made with --winds product. Ingest into a new cube."
         )
     return SourceList("winds", (), (), {})
 

@@ -179,14 +179,15 @@ def _lack(index: WindIndex, height: str | None, required: Sequence[str]) -> str:
     held = listing(sorted(index.variables), 12) or "no wind"
     if height is None:
         return (
-            f"The wind files hold {held}, and dpipe needs u and v on levels, a pair at one height such as u100 and "
-            "v100, "
-            "or a table of a station's winds."
+            f"The wind files hold {held}, but dpipe needs u and v on levels, a pair at one height such as u100 and "
+            "v100, or a table of a station's winds."
         )
     if missing := [name for name in required if name not in index.variables]:
         purpose = f"--wind-height {height}" + " with --pressure era5" * (DRY_PRESSURE[1] in required)
         served = "".join(
-            f" They serve --wind-height {other}." for other in served_by(index.variables)[:1] if other != height
+            f" They can be used with --wind-height {other}."
+            for other in served_by(index.variables)[:1]
+            if other != height
         )
         return f"{purpose} needs {listing(missing)}, and the wind files hold {held}.{served}"
     return ""

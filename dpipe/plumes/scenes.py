@@ -56,7 +56,7 @@ def as_scene(column: xr.DataArray | np.ndarray, pixel_size: float | None) -> xr.
     expect(SupportsFloat | None, "a number", pixel_size=pixel_size)
     if isinstance(column, xr.DataArray) and {"x", "y"} <= set(column.coords) & set(column.dims):
         if column.squeeze().ndim != 2:
-            raise InputError(f"A scene has the dimensions y and x alone, not {column.dims}.")
+            raise InputError(f"A scene must have only the dimensions y and x, not {column.dims}.")
         if units := {column[axis].attrs.get("units", "m") for axis in "xy"} - METRES:
             raise InputError(f"A scene's x and y must be in metres, not {units.pop()}.")
         return column.squeeze().transpose("y", "x").sortby(["y", "x"]).astype(float).compute()
@@ -104,7 +104,9 @@ def diffusivity_in(scene: xr.DataArray, wind: Pair, source: Pair, bands: int) ->
     """Find K from the slope of σ² = σ₀² + 2Kx ÷ u. The plume's width σ is measured in `bands` of distance x."""
     speed = math.hypot(*wind)
     if not speed > 0:
-        raise InputError("A plume's width says nothing of K without a wind.")
+        raise InputError(
+            "The diffusivity K can be estimated from a plume's width only if the wind speed is above zero."
+        )
     x, y = np.meshgrid(scene.x.values - source[0], scene.y.values - source[1])
     along, across = (x * wind[0] + y * wind[1]) / speed, (y * wind[0] - x * wind[1]) / speed
     pixel = max(spacing(scene))

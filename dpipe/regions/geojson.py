@@ -41,9 +41,9 @@ def parse_geojson(text: str, path: Path) -> Layer:
     try:
         root = json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(f"it is no shapefile, GeoPackage, KML or valid GeoJSON ({error}).") from None
+        raise InputError(f"it is not a shapefile, GeoPackage, KML or valid GeoJSON ({error}).") from None
     except RecursionError:
-        raise InputError("it nests deeper than can be read.") from None
+        raise InputError("its contents are nested too deeply to be read.") from None
     if not isinstance(root, dict) or not root.keys() & {"features", "geometry", "geometries", "coordinates"}:
         raise InputError("it is JSON, but not GeoJSON: it has no 'features', 'geometry' or 'coordinates'.")
     features = root.get("features", [root])
@@ -80,7 +80,7 @@ def _crs(root: dict[str, Any]) -> str | None:
 
 def _record(feature: Any) -> Record:
     if not isinstance(feature, dict):
-        return Record({}, None, f"it is '{str(feature)[:40]}', where GeoJSON has an object.")
+        return Record({}, None, f"it is '{str(feature)[:40]}', but GeoJSON requires an object here.")
     properties = feature.get("properties")
     # As in other formats, a date is not text that could name a feature.
     attributes = {"id": feature["id"]} if isinstance(feature.get("id"), str) else {}

@@ -165,7 +165,7 @@ def _copy_shapefile(path: Path, folder: Path) -> Path:
     copy = folder / "outline.shp"
     header = np.fromfile(copy, np.uint8, 28).tobytes()
     if 2 * int.from_bytes(header[24:]) > copy.stat().st_size:
-        raise InputError("it is cut short. Download it again.")
+        raise InputError("it is truncated. Download it again.")
     if not (folder / "outline.shx").exists():
         _restore_index(copy)
     return copy
@@ -231,7 +231,7 @@ def _features(layer: Layer, as_points: bool) -> Iterator[Feature]:
 
 def _as_point(shape: shapely.Geometry | None, to_degrees: Any) -> shapely.Geometry:
     if shape is None or shape.is_empty:
-        raise InputError("it has no place.")
+        raise InputError("it has no coordinates.")
     shape = _in_degrees(shape, to_degrees)
     return (repaired(shape) if polygons(shape) and shape.area else shape).representative_point()
 

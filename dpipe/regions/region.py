@@ -181,7 +181,7 @@ def read_zones(spec: Any, field: str | None = None) -> list[Region]:
     if isinstance(spec, list | tuple) and not is_in_memory(spec):
         zones = [zone for part in spec for zone in read_zones(part, field)]
         if twins := [name for name, count in Counter(zone.name for zone in zones).items() if count > 1]:
-            raise InputError(f"Two sets of zones both have {listing(twins)}. Rename them, or run the sets apart.")
+            raise InputError(f"Two sets of zones both have {listing(twins)}. Rename them, or run each set separately.")
         return zones
     if isinstance(spec, str) and spec == ALL_BASINS and not os.path.isfile(spec):
         return [parse_region(name) for name in BASINS if name != "global"]

@@ -25,7 +25,9 @@ def read_catalogue(folder: Folder) -> Catalogue:
     try:
         return msgspec.json.decode((folder.location / STATE).read() or b"{}", type=_State).catalogue
     except msgspec.MsgspecError:
-        raise InputError(f"{folder.location / STATE} is damaged. Delete it, and ids are given afresh.") from None
+        raise InputError(
+            f"{folder.location / STATE} is damaged. Delete it and run again. The sources will then be given new ids."
+        ) from None
 
 
 def write_catalogue(draft: Draft, catalogue: Catalogue) -> None:

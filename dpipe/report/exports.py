@@ -201,6 +201,6 @@ class _Unreplaced(WrapperStore):
         if await asyncio.to_thread(self._version) != self.version:
             raise InputError(
                 f"This estimate's maps were kept in {self.location}, and a later one has replaced them. Give each "
-                "estimate a folder of its own, or leave `out` away to keep its maps in memory."
+                "estimate a folder of its own, or omit `out` to keep its maps in memory."
             )
         return found

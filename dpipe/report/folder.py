@@ -103,7 +103,7 @@ class Folder:
             if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)) or (
                 path.is_dir() and path.suffix != ".zarr"
             ):
-                obstacle = f"{path} is a folder" if path.is_dir() else f"{folder} is no folder that can be written to"
+                obstacle = f"{path} is a folder" if path.is_dir() else f"{folder} is not a writable folder"
                 raise InputError(f"The results cannot be written, since {obstacle}. Choose another --out.")
         self._check(names, self.settled())
         self._check_request(group, request, names)

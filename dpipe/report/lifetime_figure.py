@@ -15,11 +15,11 @@ from dpipe.results.intervals import NORMAL_95
 
 COLOUR = "#7b3294"
 CAPTION = (
-    "Left: the NO2 downwind of the strongest source, less that upwind, summed across the wind. Wherever the flux falls "
-    "with distance, gas is being lost, so the fall of the flux × the lifetime predicts how much gas is there. If the "
-    f"lifetime is right, the solid line follows the points. Both are smoothed over {SMOOTHING / 1000:.0f} km, which is "
-    "why they rise from zero at the source. Right: the lifetimes that were used. A season that has no point uses the "
-    "whole record's. Bars are 95% intervals."
+    "Left: the NO2 downwind of the strongest source, minus the NO2 upwind, summed across the wind. Wherever the flux "
+    "falls with distance, gas is being lost, so the decrease in the flux, multiplied by the lifetime, predicts the "
+    "line density. If the lifetime is right, the solid line follows the points. Both are smoothed over "
+    f"{SMOOTHING / 1000:.0f} km, which is why they rise from zero at the source. Right: the lifetimes that were used. "
+    "A season with no point uses the lifetime of the whole record. Bars are 95% intervals."
 )
 
 

@@ -21,7 +21,7 @@ DOUBTS = {
     "season": "a season is missing",
     "daily cycle": "the wind's daily cycle is unusual",
     "edge": "the outline reaches the map's edge",
-    "data": "there is a doubt about the input data",
+    "data": "there is a warning about the input data",
 }
 # Each choice that the sensitivity varies, by its name and value or by its name alone.
 CHOICES = {

@@ -80,7 +80,7 @@ def _draw_decay(axes: Axes, plume: DetectedPlume, row: Mapping[str, Any], formul
     if inflow:
         axes.plot(km, inflow * left, "--", color="C0", label="From upwind, subtracted")
     counted = plume.overpass.corners[plume.counted] @ heading(plume.axis[0]) / 1000
-    axes.axvspan(counted.min(), counted.max(), color="0.92", zorder=0, label="Gives the rate")
+    axes.axvspan(counted.min(), counted.max(), color="0.92", zorder=0, label="Used for the rate")
     axes.axhline(0, color="0.5", linewidth=0.6)
     axes.set(xlim=PROFILE, xlabel="km downwind", ylabel=f"Line density of {formula} as retrieved (g m⁻¹)")
     if "nox_ratio" in row and np.isfinite(row["amf_factor"]):

@@ -67,7 +67,7 @@ def _phrase(name: str, old: Any, new: Any) -> str:
     option = "the cube" if name == "cube" else "--" + name.replace("_", "-")
     before, after = _in_words(old), _in_words(new)
     if name == "end":
-        return f"--end is now {after}, and the results run to {old or 'the last day that there was'}"
+        return f"--end is now {after}, and the results run to {old or 'the last day that was available'}"
     if before == after or _DIGEST in before + after:
         return f"{option} differs"
     return f"{option} was {before} and is now {after}"

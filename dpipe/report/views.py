@@ -41,7 +41,7 @@ VIEWS = {
     "smoothed": ViewStyle("Smoothed emission", "Each cell is averaged with its neighbours to reduce the noise."),
     "significant": ViewStyle(
         "Significant emission",
-        "The smoothed emission where it is over two standard errors. By chance, one cell in twenty passes this test.",
+        "The smoothed emission where it exceeds two standard errors. By chance, one cell in twenty passes this test.",
     ),
     "raw": ViewStyle(
         "Raw emission", "The budget is the sum of these cells. Negative ones are noise or retrieval bias."
@@ -54,7 +54,9 @@ VIEWS = {
     ),
     "days": ViewStyle("Days observed", "The number of days on which each cell was used.", "days", 1, PALE, False),
     "inventory": ViewStyle("Inventory", "The inventory on this grid. It has its own colour scale."),
-    "difference": ViewStyle("Emission − inventory", "Both are smoothed. Red is more emission than the inventory has."),
+    "difference": ViewStyle(
+        "Emission − inventory", "Both are smoothed. Red marks where the estimate exceeds the inventory."
+    ),
 }
 OF_EVERY_METHOD = ("enhancement", "days", "inventory")
 _LIKE_SMOOTHED = ("significant", "difference")  # these share its colour scale

@@ -157,7 +157,7 @@ def change_in_words(row: Mapping[str, Any]) -> str:
     """Describe a row of `changes.csv` in a sentence."""
     difference = difference_in_words(row, np.hypot(row["sigma_before"], row["sigma_after"]))
     where = f" at {row['lon']:g},{row['lat']:g}" if row["of"] == "source" else ""
-    notes = {"Near: ": row.get("sites"), "It may be the change of processor from ": row["processor_change"]}
+    notes = {"Near: ": row.get("sites"), "This may be due to the change of processor from ": row["processor_change"]}
     return (
         f"{row['kind'].capitalize()} since {row['date']}: {row['of']} {row['id']}{where}, {difference}."
         f"{''.join(f' {lead}{text}.' for lead, text in notes.items() if text)}"

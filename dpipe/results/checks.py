@@ -34,14 +34,18 @@ MIN_USUAL_CYCLE, MIN_DAYS_FOR_CYCLE = 0.8, 40  # With fewer days, the weather al
 WHOLE_COLUMN = {"ch4": 0.1, "co": 0.01}  # mol m-2: a fraction of the background, and far above any mean enhancement
 NO_BACKGROUND = (
     "--background none was given, but the columns still hold their background. The result would be the divergence of "
-    "the wind and of the terrain, and no emission. Leave the flag out, or subtract a background first. If you gave "
-    "a background of your own, check its units."
+    "the wind and of the terrain, rather than an emission. Leave the flag out, or subtract a background first. If "
+    "you gave a background of your own, check its units."
 )
 STRONG_CYCLE = (
-    "The wind's daily cycle multiplies this budget by {:.2f}, which is unusual. It is the ratio of `earlier_speed` "
-    "to `overpass_speed`, or to the speed of `u` and `v` if there is none. Change both alike, or neither."
+    "The wind's daily cycle multiplies this budget by {:.2f}, which is unusual. This factor is the ratio of "
+    "`earlier_speed` to `overpass_speed`, or to the speed of `u` and `v` if the cube has no `overpass_speed`. If you "
+    "rescaled one of these winds, rescale the other by the same factor."
 )
-SLANT = "Slant columns give no rate, unless --amf-factor states the factor that makes them vertical columns."
+SLANT = (
+    "Emission rates cannot be computed from slant columns. Use --amf-factor to give the factor that converts them to "
+    "vertical columns."
+)
 INCOMPLETE = "incomplete"  # the kind of warning that says what a cube was made without
 BEYOND_INVENTORY = "The outline reaches beyond the inventory's grid, so the two are not compared."
 KindAndText = tuple[str, str]
@@ -90,7 +94,13 @@ def of_budget(row: Mapping[str, Any], domain: Domain) -> Iterator[KindAndText]:
         yield NO_ESTIMATE, f"There is no value, since only {row['map_coverage']:.0%} of the area has an estimate."
     elif np.isnan(row["tg_per_year"]):
         seen = f"{plural(row['days'], 'day')} of data"
-        yield NO_ESTIMATE, f"There is no value, since {seen} cannot give an interval. It needs {MIN_BLOCKS} apart."
+        yield (
+            NO_ESTIMATE,
+            (
+                f"There is no value, since {seen} cannot give an interval. The jackknife needs data in at least "
+                f"{MIN_BLOCKS} separate blocks of days."
+            ),
+        )
     elif reasons := list(_why_too_low(row, domain)):
         yield LOWER_BOUND, f"This is a lower bound, since {', and '.join(reasons)}."
     # A wind near the ground often reaches the upper limit by itself, and its interval allows for that.
@@ -104,13 +114,16 @@ def _why_too_low(row: Mapping[str, Any], domain: Domain) -> Iterator[str]:
     if row["map_coverage"] < 1 - MAX_UNSEEN:
         yield f"{1 - row['map_coverage']:.0%} of the area has no estimate and counts as zero"
     if row["unseen_sea"] > MAX_UNSEEN:
-        yield f"{row['unseen_sea']:.0%} of the outline is sea that was never seen, which the interval leaves out too"
+        yield (
+            f"{row['unseen_sea']:.0%} of the outline is sea that was never observed, which the interval does not "
+            "allow for"
+        )
     if row["width"] > MAX_WIDTH:
         yield f"gas leaves the boundary layer before it crosses {round(row['width'] / 1000, -1):,.0f} km"
     if row["station_km"] > MAX_STATION_KM:
         yield f"the winds are from a station about {round(row['station_km'], -1):,.0f} km away"
     if domain.gas not in WHOLE_COLUMN and not domain.options.has_loss:
-        yield "without --lifetime it is the emission less the chemical loss, which the interval leaves out too"
+        yield "without --lifetime the chemical loss is neither added back to the budget nor included in the interval"
 
 
 def of_seasons(used: np.ndarray) -> Iterator[KindAndText]:

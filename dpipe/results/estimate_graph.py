@@ -27,7 +27,7 @@ class EstimateGraph:
         areas: list[Any] = list(dict.fromkeys(regions))
         if twins := [name for name, count in Counter(area.name.casefold() for area in areas).items() if count > 1]:
             raise InputError(
-                f"Two different regions are both named {listing(twins)}. Rename a file, or run them apart."
+                f"Two different regions are both named {listing(twins)}. Rename a file, or run them separately."
             )
         days, requested = self.observations.days, choices.options.days.until(self.observations.days[-1])
         self.dates = DateRange(max(int(days[0]), requested.first), min(int(days[-1]), requested.last))

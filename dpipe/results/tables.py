@@ -169,7 +169,9 @@ def _warnings_on_inputs(graph: EstimateGraph) -> list[Row]:
     found = [("data", doubt) for doubt in caveats.doubts(observations.caveats)]
     found += [(checks.INCOMPLETE, sentence) for sentence in lacking]
     if graph.unplaced:
-        found.append(("zones", f"Zones outside every map have no row: {listing(graph.unplaced)}."))
+        found.append(
+            ("zones", f"These zones lie outside every map, so they have no budget: {listing(graph.unplaced)}.")
+        )
     return checks.as_rows(found)
 
 

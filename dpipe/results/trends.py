@@ -126,8 +126,8 @@ def processor_warning(row: Row) -> Row:
     """Make the warning for a step that falls on a change of the product's processor."""
     what = f"the hotspot at {row['lon']:g},{row['lat']:g}" if row["kind"] == "hotspot" else "the budget"
     text = (
-        f"The step in {what} on {row['step_date']} falls on a change of processor ({row['processor_change']}), "
-        "so it may be the retrieval's and not the source's."
+        f"The step in {what} on {row['step_date']} coincides with a change of processor ({row['processor_change']}), "
+        "so it may be a retrieval artefact rather than a change in emission."
     )
     return as_rows([("processor", text)], row["region"], row["zone"])[0]
 

@@ -161,7 +161,9 @@ class Source:
         if self.location.info() is None:
             raise InputError(f"There is no such folder or bucket: {self.location}{self._misdirected()}")
         if archive.role == "orbits" and gas not in ARCHIVE_FOLDERS:
-            raise InputError(f"The archives are known to dpipe for {', '.join(ARCHIVE_FOLDERS)} only. Name the files.")
+            raise InputError(
+                f"dpipe can search the archives only for {', '.join(ARCHIVE_FOLDERS)}. Give the files with --orbits."
+            )
         folders = []
         for template, codes in archive.months.items():
             wanted = [code for name, code in codes.items() if name in variables] if codes else [""]
@@ -182,7 +184,8 @@ class Source:
         if not self.archive or endpoint in (None, self.archive.endpoint):
             return ""
         return (
-            f", at {endpoint}. Give an endpoint that is for your own store as cube.endpoint_url and out.endpoint_url."
+            f", at {endpoint}. If that endpoint is meant for your own store, give it as cube.endpoint_url and "
+            "out.endpoint_url."
         )
 
     def ending(self, days: DateRange, last_day: int | None) -> str | None:

@@ -54,7 +54,10 @@ def parse_place(place: str | Sequence[float]) -> Site:
         raise InputError(f"A place is two numbers, LON,LAT, such as -103.5,31.8, not '{text}'.") from None
     if not (abs(lat) <= 90 and abs(lon) <= 360):
         swapped = f" Did you mean {lat:g},{lon:g}?" if abs(lon) <= 90 and abs(lat) <= 360 else ""
-        raise InputError(f"The place {text} is off the globe. The order is LON,LAT, with LAT within ±90.{swapped}")
+        raise InputError(
+            f"The place {text} is not a valid longitude and latitude. The order is LON,LAT, with LAT within "
+            f"±90.{swapped}"
+        )
     return _site(f"{abs(lat):g}{'NS'[lat < 0]} {abs(_wrapped(lon)):g}{'EW'[_wrapped(lon) < 0]}", lon, lat)
 
 

@@ -93,8 +93,8 @@ def _acquire(place: Location, folder: Location, holder: dict[str, Any]) -> Lock:
         others = _holders(folder)
         if living := [other for other in others.values() if _is_alive(other)]:
             raise InputError(
-                f"{place} is being written by {_describe(living[0])}. "
-                f"If that process has died, the lock frees itself within {LEASE} seconds."
+                f"{place} is being written by {_describe(living[0])}. If that process has died, the lock expires "
+                f"within {LEASE} seconds."
             )
         lock = Lock(folder, max(others, default=0) + 1, holder["token"], after_crash=bool(others))
         with suppress(FileExistsError, FileNotFoundError):  # a request that was tried twice may have succeeded once

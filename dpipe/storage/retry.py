@@ -126,8 +126,8 @@ def _translated(error: BaseException, target: Target) -> StorageError:
         return StorageError(f"Access to {target.name} was refused ({cause}). Check the {remedy}.")
     if status == 501:
         return StorageError(
-            f"The server of {target.name} lacks something that was asked of it ({cause}). dpipe's lock needs "
-            "conditional writes, with If-None-Match: use a server that has them, or a disk."
+            f"The server of {target.name} does not support a request that dpipe made ({cause}). dpipe's lock needs "
+            "conditional writes, with If-None-Match: use a server that supports them, or a local disk."
         )
     message = f"Cannot reach {target.name}: {cause}"
     if target.is_local or status in _PERMANENT_STATUSES or isinstance(error, IsADirectoryError | NotADirectoryError):

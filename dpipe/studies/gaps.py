@@ -103,7 +103,9 @@ def _one_scene() -> Figure:
     column = PLUME.scene()
     masked = column.where(~mask(column.shape, "random", 0.1, np.random.default_rng(SEED)))
     whole, result = (scene_emission(scene, PLUME.wind, radius=RADIUS) for scene in (column, masked))
-    figure, axes = panels(3, "A few missing pixels cost many estimates, and scaling by coverage does not mend it")
+    figure, axes = panels(
+        3, "A few missing pixels remove many estimates, and scaling by coverage does not correct this"
+    )
     show_column(axes[0], masked, "a   Q = 10 kg s⁻¹, 10% masked\n", most=float(column.max()) / 2)
     show_emission(axes[1], whole.field, f"b   Unmasked: {whole.total:.2f} kg s⁻¹\n", RADIUS)
     scaled = f"÷ {result.coverage:.0%} coverage: {result.total / result.coverage:.2f} kg s⁻¹"

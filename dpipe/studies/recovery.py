@@ -208,5 +208,5 @@ def _figure(trials: pd.DataFrame, experiment: Experiment) -> Figure:
             axes.plot(rank, own.tg_per_year, ".", color=colour)
             axes.axhline(truth, color="0.3", linewidth=0.8)
             axes.set_title(f"{method}: {own.tg_per_year.mean():.2f} ± {own.tg_per_year.std():.2f}")
-    figure.supxlabel("Weathers, in order of their estimates", fontsize="medium")
+    figure.supxlabel("Weather realisations, sorted by estimate", fontsize="medium")
     return figure

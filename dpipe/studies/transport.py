@@ -98,7 +98,10 @@ def budgets(
 def _grid_round(region: Region) -> Grid:
     grid = Grid.covering(region.domain.padded(SURROUNDINGS), RESOLUTION)
     if grid.nx * grid.ny > MAX_CELLS or np.abs(grid.lat).max() > HIGHEST:
-        raise InputError(f"A world is at most a continent, within {HIGHEST}° of the equator. {region.name} is more.")
+        raise InputError(
+            f"The simulated region must be no larger than a continent, and within {HIGHEST}° of the equator. "
+            f"{region.name} is too large or too near a pole."
+        )
     return grid
 
 
@@ -122,7 +125,7 @@ def _summary(trials: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _figure(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    figure.suptitle("The share of an even source that each method finds (simulated, with cloud and without noise)")
+    figure.suptitle("The share of a uniform source that each method recovers (simulated, with cloud and without noise)")
     panels = figure.subplots(1, len(WIND_LAYERS), sharey=True)
     for axes, height in zip(panels, WIND_LAYERS):
         for method, rows in table[table.wind_height == height].groupby("method", sort=False):
@@ -133,6 +136,6 @@ def _figure(table: pd.DataFrame) -> Figure:
         axes.set(xscale="log", xlabel="Width of the source (km)", title=f"--wind-height {height}")
         axes.set_xticks(rows.width_km, [f"{width:,g}" for width in rows.width_km])
         axes.minorticks_off()
-    panels[0].set(ylabel="Found (%). Bands: all the worlds", ylim=0)
+    panels[0].set(ylabel="Recovered (%). Bands: all simulations", ylim=0)
     panels[0].legend(frameon=False, loc="lower left", ncols=2)
     return figure

@@ -66,7 +66,7 @@ class EstimateRequest(Choices):
         given = EstimateOptions(**options)
         analysis, regions = AnalysisOptions(**given.shared_with(AnalysisOptions)), listed_regions(given.regions)
         if not (float(given.recent).is_integer() and 1 <= given.recent <= BASELINE):
-            raise InputError(f"--recent is a number of days from 1 to {BASELINE}, not {given.recent!r}.")
+            raise InputError(f"--recent must be a number of days from 1 to {BASELINE}, not {given.recent!r}.")
         inventory: Any = given.inventory
         inventory = inventory[0] if isinstance(inventory, list | tuple) and len(inventory) == 1 else inventory
         places = () if given.sites is None else read_sites(given.sites)
@@ -96,8 +96,8 @@ class EstimateRequest(Choices):
         usual = manifest.flags | manifest.usual_dates
         if CHANGED_CUBE in usual:
             raise InputError(
-                f"The results in {folder.location} were saved from Python, from a Dataset that is not "
-                "stored as it was used. Renew them there, or run `dpipe estimate --overwrite`."
+                f"The results in {folder.location} were saved from Python, from a Dataset that was modified or held "
+                "only in memory. Update them from Python, or run `dpipe estimate --overwrite`."
             )
         fixed = [name for name in ("start", "end") if name in flags and not relative_days(flags[name])]
         stored = {"regions" if name == "region" else name: value for name, value in usual.items()}

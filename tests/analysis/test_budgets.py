@@ -73,7 +73,7 @@ def test_zones_add_up_over_strips_and_what_cannot_be_estimated_is_empty(tmp_path
     assert list(table.index) == ["", "west", "east", "rim"]
     assert table.tg_per_year["west"] + table.tg_per_year["east"] == pytest.approx(table.tg_per_year[""])
     assert table.loc["rim", ["tg_per_year", "sigma", "low", "high", "sigma_propagated"]].isna().all()
-    assert any("no row: far" in each for each in table.attrs["warnings"])
+    assert any("no budget: far" in each for each in table.attrs["warnings"])
 
 
 @pytest.mark.parametrize("box", [(20.3, -3, 27, 4.4), (176, -3, -177, 4)])

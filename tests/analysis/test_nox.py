@@ -48,7 +48,7 @@ def test_an_estimate_finds_the_lifetime_and_gives_its_factors_everywhere(no2, tm
     maps = xr.open_zarr(next(tmp_path.glob("maps/*.zarr")))
     assert [float(maps.attrs[name]) for name in COLUMNS] == pytest.approx(row[list(COLUMNS)].tolist(), rel=1e-3)
     text, page = ((tmp_path / name).read_text() for name in ("methods.txt", "report.html"))
-    assert f"NOx as NO2, with a lifetime of {row.lifetime_hours:.1f} h" in text and "was fitted to the way" in text
+    assert f"NOx as NO2, with a lifetime of {row.lifetime_hours:.1f} h" in text and "was fitted to the change" in text
     assert 'id="lifetime"' in page and "NOx (as NO2) emissions" in page
 
 
@@ -95,7 +95,7 @@ def test_the_fit_is_lazy_and_does_not_depend_on_how_the_work_is_cut(no2, monkeyp
 def test_slant_columns_give_places_but_no_rate_unless_a_factor_is_stated(no2):
     settings = json.dumps({"variable": "NO2_slant_column_number_density"})
     slant = no2.isel(time=slice(60)).assign_attrs(dpipe_settings=settings)
-    with pytest.warns(dpipe.DpipeWarning, match="Slant columns give no rate"):
+    with pytest.warns(dpipe.DpipeWarning, match="cannot be computed from slant columns"):
         result = dpipe.estimate(slant, SCENE.basin)
     for table in (result.budget, result.hotspots):
         assert len(table) and table.filter(regex="per_year|per_hour|low$|high$").isna().all(axis=None)

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from contextlib import closing
 from http.client import HTTPConnection
 
 import dask
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, Security, rpc
@@ -42,7 +44,7 @@ NEW = f"ingest a/new --region {BOX}"
         (f"{NEW} --orbits winds.nc --winds product", "no orbit file"),
         (f"{NEW} --orbits mine/budget.csv --winds product", "not netCDF"),
         (f"{NEW} --orbits cloudy --winds product", "No good pixel"),
-        (f"{NEW} --orbits orbits --winds old-winds.nc", "no winds for the days asked"),
+        (f"{NEW} --orbits orbits --winds old-winds.nc", "no winds for the requested days"),
         (f"{NEW} --orbits orbits --winds product --start 2022-01-01", "none passes over"),
         (f"{NEW} --orbits orbits --winds product --gas no2", "holds ch4, not no2"),
         (f"{NEW} --orbits orbits --winds product --min-qa 50", "0 to 1"),
@@ -52,10 +54,10 @@ NEW = f"ingest a/new --region {BOX}"
         ("ingest new --orbits orbits --winds product", "needs --region"),
         ("ingest new --orbits orbits --winds product --region atlantis", "Unknown region"),
         (f"ingest mine --orbits orbits --winds product --region {BOX}", "holds other files"),
-        ("ingest cube --resolution 0.1", "--resolution is 0.2 there, not 0.1"),
-        ("ingest cube --winds product", "--wind-height is 100m there"),
+        ("ingest cube --resolution 0.1", "--resolution is 0.2 in that cube, not 0.1"),
+        ("ingest cube --winds product", "--wind-height is 100m in that cube"),
         ("ingest cube --region 0,0,1,1", "covers 8,38,14,44, and --region reaches beyond that"),
-        ("ingest cube --min-qa 1", "--min-qa is 0.5 there"),
+        ("ingest cube --min-qa 1", "--min-qa is 0.5 in that cube"),
         ("ingest cube --drop-water", "--drop-water"),
         ("ingest cube --start 01/02/2021", "YYYY-MM-DD"),
         ("estimate absent --out out", "no cube at"),
@@ -124,7 +126,7 @@ def test_a_dry_run_tells_files_and_bytes_and_writes_nothing(work, command):
         "2021-06-02",
         "--dry-run",
     )
-    assert "Would read 2 orbit files (0.1 MB)" in ran.out and not (work / "out").exists()
+    assert "Would read 2 observation files (0.1 MB)" in ran.out and not (work / "out").exists()
 
 
 CONFIG = """# Région
@@ -224,3 +226,7 @@ def test_the_demo_prints_no_warning_even_with_zones_and_a_sensitivity(tmp_path, 
     for ran, folder in ((demo, tmp_path), (command("estimate", tmp_path / "cube.zarr", *words), tmp_path / "zones")):
         assert ran.status == 0 and "Warning" not in ran.err and ran.out.count("95% interval") == 1
         assert pd.read_csv(folder / "warnings.csv").empty and pd.read_csv(folder / "budget.csv")["flags"].isna().all()
+    varied = pd.read_csv(folder / "sensitivity.csv").query("zone.isna() and choice != 'none'").tg_per_year.dropna()
+    low, high, count = re.search(r"ranges from (\S+) to (\S+) Tg/yr over (\d+) variations", ran.out).groups()
+    assert [float(low), float(high)] == pytest.approx([varied.min(), varied.max()], abs=np.ptp(varied) / 20)
+    assert int(count) == len(varied) and "sensitivity.csv" in ran.out and "Sensitivity" not in demo.out

@@ -36,13 +36,13 @@ def test_the_dates_of_a_refresh_bound_its_results_and_not_the_next_ones(command)
     command("estimate", "cube", "--out=out", "--start=2021-06-02")
     for dates, days in ((["--end=2021-06-08"], 7), (["--start=2021-06-04", "--end=2021-06-06"], 3), ([], 9)):
         ran = command("refresh", "cube", "--out=out", *dates)
-        assert (ran.status, budget().days[0]) == (0, days) and "keep the --end" not in ran.out
+        assert (ran.status, budget().days[0]) == (0, days) and "still use the --end" not in ran.out
     assert command("refresh", "cube", "--out=out").out == "Nothing new: no orbit was read, and no day written.\n"
 
 
 def test_results_that_were_made_with_an_end_keep_it_and_say_so(command):
     command("estimate", "cube", "--out=out", "--end=2021-06-06")
-    assert "keep the --end that made them, 2021-06-06" in command("refresh", "cube", "--out=out").out
+    assert "still use the --end of the original estimate, 2021-06-06" in command("refresh", "cube", "--out=out").out
     assert budget().days[0] == 6 and dpipe.open_cube("cube").sizes["time"] == 10
     for dates, days in ((["--end=2021-06-08"], 8), ([], 6)):
         assert (command("refresh", "cube", "--out=out", *dates).status, budget().days[0]) == (0, days)

@@ -91,7 +91,7 @@ def test_the_default_archives_are_read_in_one_collection_and_at_100_m(mirrors, p
     monkeypatch.chdir(tmp_path)
     ran = command("ingest", "out/permian/cube.zarr", "--region=permian", "--start=2019-01-01", "--end=2019-04-30")
     assert ran.status == 3, ran.err
-    assert "keeps to collection 03" in ran.err and "of collection 01 (2019-04-01)" in ran.err
+    assert "uses only collection 03" in ran.err and "of collection 01 (2019-04-01)" in ran.err
     assert any("continuation-token" in each.path for each in public.log)
     assert not any("COGT" in each.path for each in public.log)
 
@@ -123,7 +123,7 @@ def test_a_cube_moves_to_a_later_collection_only_when_that_holds_all_its_orbits(
         s5p(tmp_path / "orbits", when, 1850, stream="RPRO")
         report = dpipe.refresh(tmp_path / "cube")
         assert (within(tmp_path / "cube", BOX).xch4 == expected).all()
-        assert ("keeps to collection 01" in " ".join(report.notes)) == (expected == 1838)
+        assert ("uses only collection 01" in " ".join(report.notes)) == (expected == 1838)
 
 
 def test_the_winds_bytes_are_told_before_any_is_read(mirrors, public, command, tmp_path):
@@ -138,10 +138,10 @@ def test_the_winds_bytes_are_told_before_any_is_read(mirrors, public, command, t
     )
     ran = command(*words, "--wind-hours=17,18,19", "--dry-run")
     size = 2 * 3 * 4 * 721 * 1440 * (3 * 37 + 5)  # days, hours and bytes: u, v and z on levels, sp, and low winds
-    assert f"about {size / 1e9:.2f} GB" in ran.out
+    assert f"About {size / 1e9:.2f} GB" in ran.out
     assert not re.search(r"\.0\.0$", log.read_text(), re.M)
     ran = command(*words)
-    assert ran.err.index("GB before compression") < ran.err.index("Reading orbits")
+    assert ran.err.index("GB of winds (before compression)") < ran.err.index("Reading orbits")
 
 
 def test_a_proxy_from_the_environment_serves_the_winds_too(mirrors, tmp_path, monkeypatch):

@@ -101,7 +101,7 @@ def test_an_archive_that_ends_early_says_what_to_use(public, tmp_path, command):
         "--dry-run",
     )
     assert "holds nothing after 2020-01-04" in ran.err and "--orbits cdse" in ran.err
-    assert f"Would read {len(list(public.parent.glob('orbits/*')))} orbit files" in ran.out
+    assert f"Would read {len(list(public.parent.glob('orbits/*')))} observation files" in ran.out
     ran = command(
         "run", "--region", "permian", "--start", "2025-12-01", "--end", "2025-12-02", "--out", tmp_path / "out"
     )

@@ -144,13 +144,13 @@ def test_a_wrong_earlier_speed_is_kept_but_never_used_and_status_says_what_new_w
     assert held.earlier_speed.values == pytest.approx([1, by_day, 1], rel=1e-3)  # The night's layer gives 1 m/s.
     assert held.overpass_speed.notnull().values.tolist() == [False, True, False]
     assert "overpass_speed" in Observations.of(dpipe.open_cube(cube)).arrays
-    gains = command("status", cube).out.partition("New winds")[2]
-    assert "2 days up to 2021-06-03 would gain the correction for the wind's daily cycle" in gains
+    gains = command("status", cube).out.partition("Advice")[2]
+    assert "2 days up to 2021-06-03 without the correction for the wind's daily cycle" in gains
 
     dpipe.ingest(tmp_path / "again", cube, june_inputs(tmp_path, [1, 3], "pbl")[1])
     ingest_june(tmp_path / "new", tmp_path, [], "pbl")
     same_cube(observed(tmp_path / "again"), observed(tmp_path / "new"))
-    assert "New winds" not in command("status", tmp_path / "again").out
+    assert "Advice" not in command("status", tmp_path / "again").out
 
 
 def test_a_refused_ingest_leaves_an_old_cube_as_it_is(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -87,7 +88,7 @@ def test_a_cube_without_its_root_or_its_sources_is_not_begun_anew(tmp_path, cube
         dpipe.ingest(cube, tmp_path / "orbits", "product", BOX)
     root.rename(cube / "zarr.json")
     (cube / "ledger/sources.json").unlink()
-    with pytest.raises(dpipe.InputError, match="no longer knows where its orbits are"):
+    with pytest.raises(dpipe.InputError, match="has no record of where its orbits are"):
         dpipe.refresh(cube)
     assert loaded(cube).sizes["time"] == 4
 
@@ -104,10 +105,12 @@ def test_a_missing_shard_is_an_error_for_every_reader_and_for_the_writer(tmp_pat
         lambda: dpipe.budget(dpipe.open_cube(cube).isel(lat=slice(16, 19), lon=slice(10, 13))),
         lambda: dpipe.ingest(cube, later),
     ):
-        with pytest.raises(dpipe.InputError, match="c/0/1/0 is missing, and the ledger counts cells .* 2021-06-29"):
+        with pytest.raises(
+            dpipe.InputError, match="c/0/1/0 is missing, although the cube's ledger records values .* 2021-06-29"
+        ):
             action()
     assert command("status", cube, "--verify").status == 3
-    assert "days damaged or half written" in command("status", cube).out
+    assert re.search(r"partly written data is left out on \d+ days", command("status", cube).out)
     dpipe.refresh(cube)
     assert_kept(cube, before)
 

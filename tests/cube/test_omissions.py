@@ -61,7 +61,7 @@ def test_an_archives_gap_and_its_near_real_time_files_are_told_until_the_offline
     report = dpipe.ingest(cube := tmp_path / "cube", f"meeo={tmp_path}/meeo", "product", BOX, **dates)
     assert report.omissions == [
         "The archive has no orbit file on 2 days (2021-06-03 to 2021-06-04).",
-        "Near-real-time files stand in for 2 orbits that the offline product lacks (2021-06-07 to 2021-06-08).",
+        "Near-real-time files are used for 2 orbits that the offline product lacks (2021-06-07 to 2021-06-08).",
     ]
     assert all(sentence in lacking(cube) for sentence in report.omissions)
     publish("OFFL", [*JUNE[2:4], *JUNE[6:8]])

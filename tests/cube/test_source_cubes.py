@@ -66,7 +66,7 @@ def test_another_height_comes_from_the_sources_own_wind_files(tmp_path, old):
     np.testing.assert_allclose(low.u, 2 + 0 * loaded(old).xch4, rtol=1e-6)
     dpipe.ingest(tmp_path / "same", old)
     assert_alike(tmp_path / "same", old)
-    with pytest.raises(dpipe.InputError, match="does not hold the orbit files' own winds"):
+    with pytest.raises(dpipe.InputError, match="does not store the 10 m winds of the orbit files"):
         dpipe.ingest(tmp_path / "product", tmp_path / "high", "product")
 
 
@@ -98,8 +98,8 @@ def test_a_region_across_the_seam_of_a_global_column_cube(tmp_path):
 
 def test_what_needs_the_orbits_is_refused(tmp_path, old):
     refusals = {
-        "resolution. is 0.2 there, not 0.1": {"resolution": 0.1},
-        "min_qa. is 0.5 there": {"min_qa": 0.75},
+        "resolution. is 0.2 in that cube, not 0.1": {"resolution": 0.1},
+        "min_qa. is 0.5 in that cube": {"min_qa": 0.75},
         "region. reaches beyond": {"region": "0,40,12,42"},
     }
     for message, options in refusals.items():

@@ -99,7 +99,7 @@ def test_slant_columns_give_a_place_but_no_rate_without_a_factor_which_belongs_t
         "--out",
         tmp_path / "out",
     )
-    assert "Slant columns give no rate" in command(*words).out
+    assert "cannot be computed from slant columns" in command(*words).out
     (plume,), (source,) = (
         pd.read_csv(tmp_path / "out" / name).to_dict("records") for name in ("plumes.csv", "sources.csv")
     )

@@ -146,7 +146,7 @@ def test_era5_winds_and_a_table_of_the_same_pixels_give_the_same_rate(tmp_path):
         )
         assert found.kg_per_hour.item() == pytest.approx(expected, rel=1e-3)
     assert not list(tmp_path.glob("out/**/scratch"))
-    with pytest.raises(dpipe.InputError, match="winds cover none"):
+    with pytest.raises(dpipe.InputError, match="winds do not cover the place and time of any"):
         dpipe.plume(tmp_path / "orbit", save(era5("2020-01-01", u100=3.0, v100=1.0), tmp_path / "other.nc"), sky.site)
 
 
@@ -225,8 +225,8 @@ def test_many_sites_read_each_orbit_once_and_keep_their_names(tmp_path, command,
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["--at", "31.8,-103.5"], "off the globe.*Did you mean -103.5,31.8"),
-        (["--at", "nan,3"], "off the globe"),
+        (["--at", "31.8,-103.5"], "not a valid longitude and latitude.*Did you mean -103.5,31.8"),
+        (["--at", "nan,3"], "not a valid longitude and latitude"),
         (["--at", "Permian"], "two numbers"),
         (["--at", "30,11"], "No good pixel lies within 50 km of longitude 30, latitude 11.*swapped"),
         (["--at", "11,30", "--lifetime", 4], "short-lived"),

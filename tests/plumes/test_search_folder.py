@@ -112,7 +112,7 @@ def test_a_search_by_an_earlier_release_is_neither_continued_nor_lost(tmp_path):
         (out / name).parent.mkdir(parents=True, exist_ok=True)
         (out / name).write_text(text)
     before = snapshot(out)
-    with pytest.raises(dpipe.InputError, match="earlier release, whose rates are on another scale"):
+    with pytest.raises(dpipe.InputError, match="earlier release, whose rates are not comparable"):
         search(orbit(1), out=out)
     assert snapshot(out) == before
     for folder in (out, tmp_path / "fresh"):
@@ -203,7 +203,7 @@ def test_a_damaged_entry_is_named_and_searched_again_if_its_file_is_there(tmp_pa
 def test_results_whose_journal_has_gone_are_not_replaced_by_fewer(tmp_path):
     search(orbit(1), out=tmp_path)
     shutil.rmtree(tmp_path / ".search")
-    with pytest.raises(dpipe.InputError, match="journal in .search has gone"):
+    with pytest.raises(dpipe.InputError, match="journal in .search is missing"):
         search(orbit(2), out=tmp_path)
 
 
@@ -251,7 +251,7 @@ def test_what_the_rows_were_made_without_is_told_and_gives_exit_status_3(tmp_pat
 
     bring(orbits, orbit(2))
     ran = command(*words)
-    assert ran.status == 3 and "stand in for 1 orbit that the offline product lacks (2021-06-01)" in ran.err
+    assert ran.status == 3 and "are used for 1 orbit that the offline product lacks (2021-06-01)" in ran.err
     bring(orbits, orbit(1))
     assert command(*words).status == 0
 

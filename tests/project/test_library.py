@@ -68,12 +68,12 @@ def test_every_flag_has_help_and_the_studies_are_listed(capsys):
 def test_errors_and_warnings_speak_python_in_python_and_flags_on_the_command_line(cube, demo, command):
     with pytest.raises(TypeError, match="no argument 'min_day'. Did you mean 'min_days'"):
         dpipe.budget(cube, min_day=3)
-    with pytest.raises(dpipe.InputError, match="^`wind_error` runs from 0 to 1"):
+    with pytest.raises(dpipe.InputError, match="^`wind_error` must be from 0 to 1"):
         dpipe.estimate(cube, wind_error=20)
-    assert "--wind-error runs" in command("estimate", demo / "x", "--out", demo / "y", "--wind-error", 20).err
+    assert "--wind-error must be" in command("estimate", demo / "x", "--out", demo / "y", "--wind-error", 20).err
     with pytest.raises(dpipe.InputError, match='^`background="none"` was given'):
         dpipe.emissions(cube, background="none")
-    with pytest.warns(dpipe.DpipeWarning, match="without `lifetime` it is") as caught:
+    with pytest.warns(dpipe.DpipeWarning, match="without `lifetime` the chemical loss") as caught:
         table = dpipe.budget(
             cube.assign(column=1e-6 * cube.xch4.drop_attrs()).drop_vars("xch4").assign_attrs(gas="so2"), BOX
         )
@@ -168,7 +168,7 @@ def test_results_saved_from_python_are_refreshed_with_their_geometries_unless_th
     for changed in changes:
         dpipe.estimate(changed, BOX, out=tmp_path / "changed", overwrite=True)
         ran = command("refresh", tmp_path / "cube", "--out", tmp_path / "changed")
-        assert ran.status == 2 and "not stored as it was used" in ran.err
+        assert ran.status == 2 and "modified or held only in memory" in ran.err
 
     for path in late:
         path.rename(tmp_path / "orbits" / path.name)

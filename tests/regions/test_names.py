@@ -97,7 +97,7 @@ def test_a_config_file_names_regions_in_strings_or_tables_with_files_beside_it(t
     ("text", "message"),
     [
         ("[region]", "is empty"),
-        ('[region]\na = [10, 40, 11, 42]\nzones = "a.geojson"', r"zones stands under \[region\].*Move it"),
+        ('[region]\na = [10, 40, 11, 42]\nzones = "a.geojson"', r"zones is under \[region\].*Move it"),
         ("[region]\nSt.Louis = [10, 40, 11, 42]", "a dot needs quotes"),
         ("[region]\nwest = 10", "must be a box"),
     ],

@@ -192,7 +192,7 @@ def test_one_page_of_a_web_services_answer_is_refused(tmp_path, incomplete, comp
         (collection(a=RING).replace('"coordinates"', '"coordinate"'), "lacks the key 'coordinates'"),
         (collection(a=shapely.Point(1, 2)), "no polygon"),
         (collection(a=RING)[:-20], "valid GeoJSON"),
-        ("[" * 100_000, "nests deeper"),
+        ("[" * 100_000, "nested too deeply"),
     ],
     ids=range(8),
 )

@@ -158,12 +158,14 @@ def test_the_map_that_is_drawn_by_default_is_the_first_methods(cube):
 
 def test_the_wrong_object_is_named_with_the_plots_that_draw_it(cube, result, ax):
     for plot in CUBE_PLOTS:
-        with pytest.raises(dpipe.InputError, match="this is an estimate, which plot_map, plot_flux and plot_budgets"):
+        with pytest.raises(
+            dpipe.InputError, match="it was given an estimate, which plot_map, plot_flux and plot_budgets"
+        ):
             plot(result)
-        with pytest.raises(dpipe.InputError, match="this is a Dataset of maps"):
+        with pytest.raises(dpipe.InputError, match="it was given a Dataset of maps"):
             plot(result.maps[NAME])
     for plot in (dpipe.plot_map, dpipe.plot_flux, dpipe.plot_budgets):
-        with pytest.raises(dpipe.InputError, match="takes what dpipe.estimate .* this is a cube, which plot_day"):
+        with pytest.raises(dpipe.InputError, match="takes what dpipe.estimate .* it was given a cube, which plot_day"):
             plot(cube)
     with pytest.raises(dpipe.InputError, match="no observation for 2021-12-01"):
         dpipe.plot_day(cube.where(cube.time.dt.month != 12), "2021-12-01", ax=ax)

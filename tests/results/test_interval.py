@@ -127,7 +127,9 @@ def test_every_factor_is_in_the_table_and_in_the_methods(cube, tmp_path):
     assert factors == pytest.approx([1.19, 1.4 / 1.19, 0.8])
     assert row.tg_per_year == pytest.approx(dpipe.budget(cube, BOX).tg_per_year[0] * np.prod(factors))
     text = (tmp_path / "methods.txt").read_text()
-    assert all(words in text for words in ("by 1.19", "by 1.40", "1.18 for the wind's daily", "0.80 for the averaging"))
+    assert all(
+        words in text for words in ("by 1.19", "by 1.40", "1.18 for the diurnal cycle", "0.80 for the averaging")
+    )
 
 
 def test_a_season_has_one_value_and_one_error_wherever_it_is_given():

@@ -87,7 +87,7 @@ def test_an_undeclared_fill_is_left_out_and_named(total, fill):
         (inventory(units="kg m-3 s-1"), "not a rate"),
         (inventory(units="kg CO2 m-2 s-1"), "not a rate"),
         (inventory(units=""), "has no units.*--inventory-units"),
-        (inventory(TONNES), "cannot be"),
+        (inventory(TONNES), "which is implausible"),
         (inventory(long_name="Emissions of carbon dioxide"), "of CO2"),
         (inventory(name="EmisCO_Total"), "of CO, and the cube holds CH4"),
         (inventory(cell_methods="time: maximum"), "statistic"),
@@ -232,7 +232,7 @@ def test_a_mass_of_carbon_is_counted_as_methane(total):
     ],
 )
 def test_free_text_about_the_mass_of_nox_causes_a_refusal_and_never_a_conversion(described):
-    with pytest.raises(dpipe.InputError, match="Say which with --inventory-units"):
+    with pytest.raises(dpipe.InputError, match="State which is correct with --inventory-units"):
         InventoryFile.find(inventory(**described)).read("no2", [0])
     read = InventoryFile.find(inventory(**described), "kg NO2 m-2 s-1").read("no2", [0])
     assert read.rates.sum() * YEAR / 1e9 == pytest.approx(1.35, rel=1e-3)

@@ -145,7 +145,7 @@ def test_a_height_and_units_can_be_stated_and_a_datasets_days_are_not_made_twice
         report = dpipe.ingest(tmp_path / "cube", orbit, bare, BOX, wind_height="100m", wind_facts={"units": "km/h"})
         assert report.days == days and "no units" not in " ".join(report.notes)
     assert_winds(within(tmp_path / "cube", BOX).isel(time=0), 11)
-    with pytest.raises(dpipe.InputError, match="no longer knows where its winds are"):
+    with pytest.raises(dpipe.InputError, match="has no record of where its winds are"):
         dpipe.refresh(tmp_path / "cube")
     with pytest.raises(dpipe.InputError, match="does not apply to winds on a grid"):
         dpipe.ingest(tmp_path / "zoned", orbit, bare, BOX, wind_facts={"zone": "UTC-7"})

@@ -229,7 +229,7 @@ def test_a_product_file_does_what_a_row_does(tmp_path, encoding):
         ("index = 0", 'index = 0, units = "Pa"', "units must be wrong"),
         ('"ppb"', '"furlongs"', "neither a mixing ratio nor a column"),
         ('"altitude"', '"altitud"', "lacks altitud"),
-        ("[1, 0]", "[" * 500, "nests deeper"),
+        ("[1, 0]", "[" * 500, "nested too deeply"),
         ("[1, 0]", "[1, 0] #" + "x" * 1_000_000, "limit"),
     ],
     ids=range(7),
@@ -311,7 +311,7 @@ def test_srons_versions_are_not_mixed_and_its_kernel_and_wind_are_read(tmp_path)
     report = dpipe.ingest(tmp_path / "cube", sorted(tmp_path.glob("*.nc")), "product", BOX)
     cube = loaded(tmp_path / "cube")
     assert [cube[name].mean() for name in ("xch4", "averaging_kernel", "v")] == pytest.approx([1850, 1.1, 4])
-    assert "keeps to collection 0446. Left out: 1 orbit of collection 0014" in " ".join(report.notes)
+    assert "uses only collection 0446. Left out: 1 orbit of collection 0014" in " ".join(report.notes)
 
 
 def test_the_coast_filter_uses_the_land_fraction(tmp_path):

@@ -29,7 +29,7 @@ from tests.builders import loaded
 
 INSPECTED = {
     "ch4/*": ["s5p-ch4", "269 good pixels: mean 1834.53, from 1761.5 to 1863.7", "2022-07-22 03:30", "10 m wind"],
-    "ch4-edge/*07293*": ["s5p-ch4", "sound, but has no good pixel"],
+    "ch4-edge/*07293*": ["s5p-ch4", "valid, but has no good pixel"],
     "ch4-edge/*07407*": [
         "lacks methane_mixing_ratio_bias_corrected",
         "qa_value",
@@ -51,10 +51,10 @@ INSPECTED = {
     "matimba/*-pl-*": ["12 pressure levels", "--wind-height layer"],
     "era5/euroc_2022*": ["37 pressure levels", "2022-10-13 10:00 to 2022-10-17 17:00"],
     "era5/euroc_2023*": ["37 pressure levels", "2023-10-12 08:00 to 2023-10-15 18:00"],
-    "era5/spaceport*": ["It serves --wind-height 10m.", "2010-06-15"],
+    "era5/spaceport*": ["It can be used with --wind-height 10m.", "2010-06-15"],
     "era5/LASC*": ["6 pressure levels", "4 steps"],
     "era5/*-lvl-*": ["model levels"],
-    "era5/*-sfc-*": ["ground", "no pair of winds"],
+    "era5/*-sfc-*": ["ground", "no pair of wind components"],
     "era5/*.grib": ["3 pressure levels", "4 steps"],
     "era5/2020_2021.nc": ["monthly means"],
     "era5/era_merapi_jan*": ["holds no wind"],

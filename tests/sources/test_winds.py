@@ -283,8 +283,8 @@ def test_dry_pressure_from_era5(tmp_path):
         (lambda: era5(v100=1), {}, "u100 and v100"),
         (era5, {"wind_height": "pbl"}, "needs u, v, blh"),
         (era5, {"pressure": "era5"}, "needs sp, tcwv"),
-        (lambda: era5(start="2020-01-01"), {}, "no winds for the days asked.*2020-01-01"),
-        (lambda: era5(hours=[0, 23]), {}, "no winds for the days asked"),
+        (lambda: era5(start="2020-01-01"), {}, "no winds for the requested days.*2020-01-01"),
+        (lambda: era5(hours=[0, 23]), {}, "no winds for the requested days"),
         (lambda: era5(lon=(50, 52)), {}, "do not cover the place"),
     ],
 )

@@ -26,5 +26,7 @@ def parse_methods(names: str | Iterable[str], options: AnalysisOptions) -> tuple
         raise InputError("Name at least one method.")
     for method in methods:
         if options.diffusion and not method.diffuses:
-            raise InputError(f"--diffusion is for robust, e2 and e1. Run {method.name} without it.")
+            raise InputError(
+                f"--diffusion applies only to the methods robust, e2 and e1. Run {method.name} without it."
+            )
     return methods

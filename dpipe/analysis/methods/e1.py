@@ -37,6 +37,6 @@ E1 = Method(
     halo=None,
     shortfall=0.3,
     explanation="Finds where more gas leaves than enters on each day, and then averages. It needs neighbouring cells "
-    "clear on the same day, so it is the noisiest, and it runs low like E2.",
+    "clear on the same day, so it is the noisiest, and like E2 it underestimates the emission.",
     colour="#d55e00",
 )

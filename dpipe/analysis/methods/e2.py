@@ -14,7 +14,7 @@ E2 = Method(
     operator=flux_divergence,
     shortfall=0.3,
     explanation="The published method: averages each day's flow of gas, and then finds where more leaves than enters. "
-    "In simulations it ran 10 to 40% low for a basin, and lower for a wider source, since each day's background takes "
-    "up part of the plume.",
+    "In simulations it underestimated a basin's emission by 10 to 40%, and a wider source's by more, since each "
+    "day's background absorbs part of the plume.",
     colour="#0072b2",
 )

@@ -200,7 +200,7 @@ GRADIENT = Method(
     diffuses=False,
     needs_background=False,
     shortfall=0.15,
-    explanation="Averages the wind × the rise in gas from each cell to the next. It is best for point sources. Its "
-    "budget is noisy, and over a wide area a slope in the background can ruin it.",
+    explanation="Averages the wind speed times the along-wind gradient of the column. It is best for point sources. "
+    "Its budget is noisy, and over a wide area a gradient in the background can bias it severely.",
     colour="#009e73",
 )

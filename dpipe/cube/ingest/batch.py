@@ -174,7 +174,10 @@ def _read(wanted: Iterable[str], state: BatchState, queue: OrbitQueue) -> BatchS
         read |= {granule.file for granule in orbit.granules}
         skipped |= {name: cause for name, cause in reading.skipped.items() if name not in reading.spare}
         if is_loss:
-            notes.append(f"{orbit.in_use.file.location} has changed, and holds fewer pixels. Its days are made anew.")
+            notes.append(
+                f"{orbit.in_use.file.location} has changed, and holds fewer pixels. The days that it covers will be "
+                "gridded again."
+            )
     log = state.log | IngestLog(read=frozenset(read), skipped=skipped) | IngestLog.noting(*notes)
     return replace(state, ledger=replace(ledger, orbits=orbits), log=log, gridded=gridded)
 

@@ -184,7 +184,7 @@ def _move(old: CubeStore, new: CubeStore, ledger: Ledger, lock: Lock) -> None:
         copies += [
             engine.task(_copy_shard, expected=near, new=new, shard=shard, lock=lock) for shard in new.shards(time_chunk)
         ]
-    engine.compute("Making room for earlier days", copies)
+    engine.compute("Extending the time axis to earlier days", copies)
     lock.check()
     new.publish()
     revise(new.location)

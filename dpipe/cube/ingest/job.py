@@ -118,7 +118,7 @@ def _strays(ledger: Ledger, log: IngestLog) -> str | None:
 
 
 def wind_traffic(size: int) -> str:
-    return f"The winds come to about {size / 1e9:,.2f} GB before compression, read from their server as needed."
+    return f"About {size / 1e9:,.2f} GB of winds (before compression) will be read from their server as needed."
 
 
 def _announced(log: IngestLog, wind_bytes: int, ledger: Ledger, dates: DateRange) -> IngestReport:
@@ -147,8 +147,8 @@ def _store(cube: Location, request: InputRequest) -> CubeStore | None:
     store = CubeStore.open(cube) if request.is_refresh else CubeStore.find(cube)
     if store and store.foreign:
         raise InputError(
-            f"{cube} holds {listing(store.foreign)}, which dpipe did not write and could not keep in step with "
-            "its days. Move that to a store of its own."
+            f"{cube} holds {listing(store.foreign)}, which dpipe did not write and cannot keep aligned with the "
+            "cube's time axis. Move that data to a separate store."
         )
     return store
 
@@ -218,7 +218,7 @@ def _require_winds(plan: IngestPlan, log: IngestLog) -> None:
         first, last = plan.winds.span(recipe.required)
         if first > end + recipe.reach or last < start - recipe.reach:
             raise InputError(
-                f"There are no winds for the days asked: the orbits run from {iso(int(start // DAY))} to "
+                f"There are no winds for the requested days: the orbits run from {iso(int(start // DAY))} to "
                 f"{iso(int(end // DAY))}, and {plan.winds.describe(recipe.required)}.{_first_skipped(log)}"
             )
 
@@ -231,7 +231,7 @@ def _require_success(plan: IngestPlan, ledger: Ledger, log: IngestLog) -> None:
         return
     for day, why in log.waiting.items():
         raise InputError(
-            f"There are no winds for the days asked ({plural(len(log.waiting), 'day')}). On {iso(day)}, {why}."
+            f"There are no winds for the requested days ({plural(len(log.waiting), 'day')}). On {iso(day)}, {why}."
             + _first_skipped(log)
         )
     if log.skipped and not known:
@@ -245,5 +245,5 @@ def _require_success(plan: IngestPlan, ledger: Ledger, log: IngestLog) -> None:
 
 def _first_skipped(log: IngestLog) -> str:
     for name, cause in log.skipped.items():
-        return f" {plural(len(log.skipped), 'file')} could not be read, first {name}: {cause}."
+        return f" {plural(len(log.skipped), 'file')} could not be read. The first is {name}: {cause}."
     return ""

@@ -92,7 +92,7 @@ def find_source_cubes(cube: Location, request: InputRequest, saved: SavedSources
     for place in (source.location for source in sources.given or sources.remembered if not source.archive):
         if _is_cube(place):
             if place == cube:
-                raise InputError(f"{cube} cannot be its own source. Choose a new path for the cube to be made.")
+                raise InputError(f"{cube} cannot be its own source. Choose a new path for the new cube.")
             snapshot, days = read_snapshot(CubeStore.open(place))
             found.append(SourceCube(snapshot, Ledger.read(place, days)))
     return found
@@ -139,7 +139,9 @@ def check_compatible(source: SourceCube, settings: InputSettings) -> None:
             f"{settings.area_in_words}. Give the orbit files instead."
         )
     if settings.wind_height == PRODUCT_WINDS != theirs.wind_height:
-        raise InputError(f"{source.location} does not hold the orbit files' own winds. Give other --winds.")
+        raise InputError(
+            f"{source.location} does not store the 10 m winds of the orbit files. Choose another source with --winds."
+        )
 
 
 def adopt(ledger: Ledger, source: SourceCube, days: DateRange) -> Ledger:

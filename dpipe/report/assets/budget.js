@@ -38,13 +38,13 @@ const TERMS = {
   sigma_wind: "the wind speed",
   sigma_wind_scale: "the height and hour of the wind",
   sigma_kernel: "the satellite's sensitivity near the ground",
-  sigma_pattern: "lasting patterns of retrieval bias",
+  sigma_pattern: "persistent patterns of retrieval bias",
   sigma_slope: "the background's slope with latitude",
   sigma_lifetime: "the lifetime of the gas",
   sigma_nox_ratio: "the ratio of NOx to NO2",
   sigma_amf: "the air-mass factor",
   bias_venting: "gas that leaves the boundary layer",
-  bias_wide: "the great width of the outline",
+  bias_wide: "the large width of the outline",
   bias_unseen: "the area that was not observed",
   bias_station: "the distance to the weather station",
   bias_method: "emission that the method misses",
@@ -199,7 +199,7 @@ function showSectors() {
     .filter((row, n) => n < 10 || row.sector === "unattributed")
     .map((row) => ({ ...row, label: shortSector(row.sector), isStarred: !!row.overlaps_with }));
   const note =
-    "Grey marks are the inventory. A starred sector overlaps another, so the split between them is the inventory's own.";
+    "Grey marks are the inventory. A starred sector overlaps another, so the split between them is taken from the inventory.";
   drawRows("sectors", "The largest sectors", `${budgetCaption()} ${note}`, bars);
   const own = [
     ["Ratio to the inventory", (row) => quoted(row, "ratio")],

@@ -24,7 +24,7 @@ const sourceColumns = () => [
 ];
 const CARD_ONLY = [
   ["First seen", (source) => source.first_seen ?? ""],
-  ["The mean is for the time since", (source) => source.since],
+  ["Start of the averaging period", (source) => source.since],
   ["Emission of the 5 × 5 cells around it (kg/h)", (source) => quoted(peaks.get(source.id), "footprint")],
   ["Map resembles", (source) => peaks.get(source.id)?.follows],
 ];

@@ -123,8 +123,8 @@ class GridFiles(OrbitReader):
         return [
             f"Grid: {product.name}, using {layers.value.name} in {units}.",
             f"{len(lat) - 1:,} × {len(lon) - 1:,} cells of {np.median(np.diff(lat)):.3g}°, {extent(lat, lon)}.",
-            f"{plural(len(steps.starts), 'step')}, taken for {steps.kind}, {span([steps.starts, steps.ends])}.",
-            f"It also gives {listing(extras) or 'nothing else that dpipe uses'}.",
+            f"{plural(len(steps.starts), 'step')}, interpreted as {steps.kind}, {span([steps.starts, steps.ends])}.",
+            f"Other variables: {listing(extras) or 'none that dpipe uses'}.",
             *sorted(layers.notes),
         ]
 

@@ -222,11 +222,12 @@ class InventoryFile:
             )
         if not is_rate and steps.assumed:
             notes.append(
-                f"The inventory is in {units}, and does not say over how long. A step is taken for {steps.assumed}."
+                f"The inventory is in {units}, but does not state the period that this covers. Each time step is "
+                f"assumed to cover {steps.assumed}."
             )
         weights = steps.weights(days)
         if steps.years is not None:
-            notes.append(f"The inventory is that of {listing(np.unique(steps.years[weights > 0]), 12)}.")
+            notes.append(f"The inventory is for {listing(np.unique(steps.years[weights > 0]), 12)}.")
 
         total, weight = np.zeros(area.shape), 0.0
         for step in np.flatnonzero(weights):
@@ -241,8 +242,9 @@ class InventoryFile:
         rates = total / weight * scale * (area if per_area else 1)
         if (np.abs(rates / area) > MAX_FLUX).any() or np.abs(rates).sum() * TG_PER_YEAR > MAX_TOTAL:
             raise InputError(
-                f"{name} comes to {rates.sum() * TG_PER_YEAR:,.3g} Tg/yr, and reaches {np.abs(rates / area).max():.3g} "
-                f"kg m-2 s-1, which cannot be. Its units ('{units}') must be wrong, or it has an undeclared fill"
+                f"{name} comes to {rates.sum() * TG_PER_YEAR:,.3g} Tg/yr, and reaches "
+                f"{np.abs(rates / area).max():.3g} kg m-2 s-1, which is implausible. Its units ('{units}') must be "
+                "wrong, or it has an undeclared fill value"
             )
         if (sinks := -rates[rates < 0].sum()) > 0.1 * rates[rates > 0].sum():
             notes.append(f"The inventory's {name} has negative values, which come to {-sinks * TG_PER_YEAR:.3g} Tg/yr.")
@@ -299,5 +301,7 @@ def _without_fills(values: np.ndarray, name: str, notes: list[str]) -> np.ndarra
     suspect = is_fill(values) & (values != 0)
     fills = (suspect & ((values < 0) | (suspect.sum() > 1))) | (np.abs(values) > 9e36)
     if fills.any():
-        notes.append(f"The inventory's {name} holds {values[fills][0]:g}, which is taken for no value and left out.")
+        notes.append(
+            f"The inventory's {name} holds {values[fills][0]:g}, which is treated as a fill value and left out."
+        )
     return np.where(fills, np.nan, values)

@@ -67,7 +67,7 @@ def mass_counted(field: xr.DataArray, units: str, gas: str) -> tuple[str, float]
     if described not in ("", symbol):
         raise InputError(
             f"the description of {field.name} suggests a mass of {described}, but its name and units give {symbol}. "
-            f"Say which with --inventory-units, as in 'kg {described} m-2 s-1' or 'kg {symbol} m-2 s-1'"
+            f"State which is correct with --inventory-units, as in 'kg {described} m-2 s-1' or 'kg {symbol} m-2 s-1'"
         )
     return symbol, masses[symbol]
 

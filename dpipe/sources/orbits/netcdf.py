@@ -63,9 +63,13 @@ class OrbitFiles(OrbitReader):
             name = getattr(product.value.find(container), "name", product.value)
         lines = [f"Orbit file: {product.name}, using {name} in {selection.value_units}."]
         if not len(pixels):
-            return [*lines, f"It is sound, but has no good pixel (quality of {product.min_qa:g} or more)."]
+            return [*lines, f"The file is valid, but has no good pixel (quality of {product.min_qa:g} or more)."]
         value, seconds = pixels.fields["value"], pixels.fields["seconds"]
-        when = span(seconds) if np.isfinite(seconds).all() else "No time, so it serves `dpipe plume` and no cube"
+        when = (
+            span(seconds)
+            if np.isfinite(seconds).all()
+            else ("No observation times (usable by `dpipe plume`, but not for a cube)")
+        )
         extras: list[str] = [name for name in ("dry_pressure", "altitude", "albedo") if name in pixels.fields]
         if np.isfinite(pixels.fields.get("averaging_kernel", np.nan)).any():
             extras.append("averaging_kernel")
@@ -76,6 +80,6 @@ class OrbitFiles(OrbitReader):
             f"{plural(len(pixels), 'good pixel')}: mean {value.mean():.6g}, "
             f"from {value.min():.5g} to {value.max():.5g}.",
             f"{when}, {extent(pixels.lat, pixels.centre_lon)}.",
-            f"It also gives {listing(extras) or 'nothing else that dpipe uses'}.",
+            f"Other variables: {listing(extras) or 'none that dpipe uses'}.",
             *sorted(pixels.notes),
         ]

@@ -423,12 +423,13 @@ def product_from(table: Mapping[str, Any], *, with_usual_names: bool = False) ->
         min_qa = float(table.get("min_qa", 0.5))
     except (TypeError, ValueError):
         raise InputError(
-            "quality_range must be two numbers, [worst, best], as must pixel_size, [across, along], and min_qa one."
+            "quality_range must be two numbers, [worst, best]. pixel_size must be two numbers, [across, along]. "
+            "min_qa must be one number."
         ) from None
     if worst == best:
         raise InputError("The two ends of quality_range, [worst, best], must differ.")
     if not (0 < across <= 500 and 0 < along <= 500):
-        raise InputError("pixel_size is in km, from over 0 to 500.")
+        raise InputError("pixel_size is in km, and must be above 0 and at most 500.")
     fields: dict[str, Any] = {key: _field(key, table[key]) for key in _FIELDS if key in table}
     usual = {key: getattr(SOUNDINGS[gas], key) for key in _FIELDS if with_usual_names}
     return Product(

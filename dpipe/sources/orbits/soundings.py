@@ -357,7 +357,7 @@ class SoundingTables(OrbitReader):
             f"Table of soundings: {rows.columns['value'][0].heading} in {rows.units['value']}.",
             f"{plural(rows.bad_rows.rows, 'row')}, of which {good:,} are good (quality of {selection.min_qa:g} or more)"
             + (f", on {plural(len(seconds), 'day')}, {span(seconds)}." if good else "."),
-            f"It knows the columns {listing((column.heading for column in columns), 20)}.",
+            f"Recognised columns: {listing((column.heading for column in columns), 20)}.",
             *([f"Bad rows: {survey.bad_rows}."] if survey.bad_rows else []),
             *survey.notes,
             *sorted(rows.notes),

@@ -64,10 +64,10 @@ def refuse_if_reversed(days: Mapping[int, Moments]) -> None:
         opposed = sum(abs(math.degrees(turn)) > REVERSED for turn in turns)
         if opposed >= max(fewest, CERTAIN_SHARE * len(turns)):
             raise InputError(
-                f"The wind is reversed against the orbit files' own at 10 m, on {opposed} of {len(turns)} days{where}. "
-                "If a table's direction is where the wind blows to, state --wind-facts direction_units=towards (or "
-                "direction_units=degrees, if it is where the wind comes from). If the files hold u and v, correct "
-                "their signs, or use --winds product."
+                f"The wind is reversed relative to the 10 m wind in the orbit files, on {opposed} of {len(turns)} "
+                f"days{where}. If a table's direction is where the wind blows to, state --wind-facts "
+                "direction_units=towards (or direction_units=degrees, if it is where the wind comes from). If the "
+                "files hold u and v, correct their signs, or use --winds product."
             )
 
 

@@ -168,4 +168,4 @@ def _require_rows(rows: list[Row], log: InputLog, sites: Sequence[Site], days: D
             f"swapped.{skipped}"
         )
     if all(np.isnan(row["wind_speed"]) for row in rows):
-        raise InputError("The winds cover none of the overpasses, in place and time. Check their dates and area.")
+        raise InputError("The winds do not cover the place and time of any overpass. Check their dates and area.")

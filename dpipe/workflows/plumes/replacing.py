@@ -140,10 +140,11 @@ def _check_journals(folder: Folder, request: Request) -> None:
     place, journals = folder.location, Journal.all_in(folder.location)
     if PLUMES in folder.manifest().requests:  # which is then this request, so any other journal has been replaced
         if request["search"] and Journal.of(place, request) not in journals:
-            raise InputError(f"{place} holds a search's results, but their journal in {FOLDER} has gone. {_WAY_OUT}")
+            raise InputError(f"{place} holds a search's results, but their journal in {FOLDER} is missing. {_WAY_OUT}")
     elif _holds_old_search(folder):
         raise InputError(
-            f"{place} holds the results of a search by an earlier release, whose rates are on another scale. {_WAY_OUT}"
+            f"{place} holds the results of a search by an earlier release, whose rates are not comparable with this "
+            f"release's. {_WAY_OUT}"
         )
     else:
         for journal in (journal for journal in journals if journal.read().entries):

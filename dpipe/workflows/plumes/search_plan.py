@@ -73,7 +73,9 @@ def damage_log(journal: Journal, before: Contents, after: Contents) -> InputLog:
     ]
     unpublished = sorted(before.damaged - set(map(page_of, files)))
     cleared = [
-        f"{journal.place(page)} was damaged. Its orbit is searched again when it is given." for page in unpublished
+        f"{journal.place(page)} was damaged. Its orbit will be searched again the next time that the orbit file is "
+        "among the inputs."
+        for page in unpublished
     ]
     cause = "the search's record of it is damaged or missing, so its plumes are left out until the file is given again"
     return InputLog.noting(*mended, *cleared) | InputLog(

@@ -47,7 +47,8 @@ from dpipe.workflows.plumes.versions import unranked_notes, without_copies
 
 NO_GRIDS = (
     "These values are on a grid, whose cells repeat or blend the instrument's pixels and so are not independent. "
-    "`dpipe plume` would find false plumes in them: give it the Level 2 orbits. `dpipe ingest` takes grids."
+    "`dpipe plume` would find false plumes in them: give it the Level 2 orbits. Only `dpipe ingest` accepts gridded "
+    "data."
 )
 Orbits = Mapping[str, Sequence[Granule]]  # the files that may stand for each
 Staged = Mapping[File, StagedSoundings | str]

@@ -48,8 +48,8 @@ class GriddedWinds(WindReader):
         names = {name for grid in grids for name in grid.variables}
         uses = [f"--wind-height {height}" for height in served_by(names)]
         uses += ["--pressure era5"] if names >= set(DRY_PRESSURE) else []
-        alone = "It holds no pair of winds, and serves only beside files that do."
-        return [*lines, f"It serves {listing(uses, 9)}." if uses else alone] if lines else []
+        alone = "It holds no pair of wind components, so it can be used only together with files that do."
+        return [*lines, f"It can be used with {listing(uses, 9)}." if uses else alone] if lines else []
 
 
 def _no_wind(datasets: list[WindDataset]) -> InputError:
@@ -98,7 +98,8 @@ def _described(dataset: WindDataset) -> list[str]:
     return [
         f"{model}: {listing(names, 12)}{aloft}.",
         f"{plural(len(steps), 'step')}{when}, {extent(dataset.mesh.lat, dataset.mesh.lon)}.",
-        *["Its winds follow its grid, and are turned to east and north."] * dataset.is_turned,
+        *["Its winds are relative to its grid, and dpipe rotates them to eastward and northward components."]
+        * dataset.is_turned,
         *caveats,
     ]
 

@@ -70,7 +70,10 @@ class StationTables(WindReader):
                 lines = [line for height in columns.by_height for line in _described(WindRows(columns, height), height)]
         except NoHeader:
             return []
-        return [*dict.fromkeys(lines), f"It serves {listing(f'--wind-height {height}' for height in heights)}."]
+        return [
+            *dict.fromkeys(lines),
+            f"It can be used with {listing(f'--wind-height {height}' for height in heights)}.",
+        ]
 
 
 @contextmanager
