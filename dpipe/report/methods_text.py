@@ -76,7 +76,16 @@ def methods_paragraph(estimate: EstimateGraph, results: Tables) -> str:
     settings, attrs, days = observations.settings, observations.attrs, estimate.regions[0].observations.days
     processors = ", ".join(line.split()[-1] for line in str(attrs.get("processors", "")).splitlines())
     filters = [FILTER_WORDS[name].format(value) for name, value in settings.get("filters", {}).items() if value]
-    product = ", ".join(filter(None, [attrs.get("source"), processors and f"processor {processors}"]))
+    source = re.sub(r"^([\w-]+): (\S+)$", r"product \1, variable \2", str(attrs.get("source") or ""))
+    product = ", ".join(
+        filter(
+            None,
+            [
+                source.replace("product s5p-", "Sentinel-5P TROPOMI product s5p-"),
+                processors and f"processor {processors}",
+            ],
+        )
+    )
     model = settings.get("wind_model") or "ERA5"
     model += " (Hersbach et al., 2020)" * (model.casefold() == "era5")
     height = HEIGHT_WORDS.get(settings.get("wind_height", ""), "taken from {model} at {height}")

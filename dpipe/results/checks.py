@@ -43,8 +43,8 @@ STRONG_CYCLE = (
     "rescaled one of these winds, rescale the other by the same factor."
 )
 SLANT = (
-    "Emission rates cannot be computed from slant columns. Use --amf-factor to give the factor that converts them to "
-    "vertical columns."
+    "Emission rates cannot be computed from slant columns, unless --amf-factor gives the factor that converts them "
+    "to vertical columns."
 )
 INCOMPLETE = "incomplete"  # the kind of warning that says what a cube was made without
 BEYOND_INVENTORY = "The outline reaches beyond the inventory's grid, so the two are not compared."
