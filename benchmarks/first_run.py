@@ -16,9 +16,9 @@ from dpipe.cli.commands import TYPICAL_SEED
 
 
 def _command(code: Path, cache: Path, out: Path, *words: object) -> float:
-    """E2's budget, from a command that keeps its compiled kernels in the `cache`."""
+    """`robust`'s budget, from a command that keeps its compiled kernels in the `cache`."""
     python(code, "-m", "dpipe", *words, f"--out={out}", NUMBA_CACHE_DIR=str(cache))
-    budget = pd.read_csv(out / "budget.csv").set_index("method").tg_per_year["e2"]
+    budget = pd.read_csv(out / "budget.csv").set_index("method").tg_per_year["robust"]
     shutil.rmtree(out)
     return budget
 

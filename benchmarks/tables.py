@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pandas as pd
 
 import dpipe
 from benchmarks import inputs
-from benchmarks.measure import Row
+from benchmarks.measure import Row, timed
 from tests.builders import BOX, daily_orbits, era5
 from tests.cloud.stand_ins import LEVELS, write_arco
 
@@ -28,10 +27,10 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 
 def command(*words: object) -> tuple[float, float]:
-    """Seconds, and the peak memory in MiB."""
-    start = time.perf_counter()
-    kib = subprocess.check_output([sys.executable, "-c", LAUNCHER, sys.executable, "-m", "dpipe", *map(str, words)])
-    return time.perf_counter() - start, int(kib) / 1024
+    """CPU seconds, and the peak memory in MiB."""
+    launch = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "dpipe", *map(str, words)]
+    seconds, kib = timed(lambda: subprocess.check_output(launch))
+    return seconds, int(kib) / 1024
 
 
 def write_table(folder: Path, days: int) -> None:
@@ -57,7 +56,7 @@ def tables() -> Iterator[Row]:
             sources = (f"--orbits={folder}/soundings.csv", f"--winds={folder}/winds.csv")
             runs.append(command("ingest", cube, *sources, COLORADO))
             assert dpipe.open_cube(cube).xch4.notnull().any(["lat", "lon"]).sum() == days
-    for what, unit, short, long, target in zip(("time", "peak memory"), ("s", "MiB"), *runs[1:], (11, 1.25)):
+    for what, unit, short, long, target in zip(("CPU time", "peak memory"), ("s", "MiB"), *runs[1:], (11, 1.25)):
         measured = f"{long:.0f} {unit} against {short:.0f} {unit}"
         yield Row(f"A table of 5 million rows ÷ half a million: {what}", measured, long / short, target, True)
     if records := os.environ.get("DPIPE_RECORDS"):

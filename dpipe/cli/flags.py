@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import MISSING, dataclass
+from functools import cache
 from typing import Annotated, Any
 
 from cyclopts import Parameter
@@ -102,6 +103,7 @@ def with_flags(function: Command, groups: Sequence[type[Options]], only: Collect
     return command
 
 
+@cache  # The commands share most of their options, and every command waits for all to be described.
 def _annotation(name: str, option: Option) -> Any:
     """Describe an option to the parser. A flag takes a number, or text, or for a list or a mapping several texts."""
     is_list = bool(re.search(r"Iterable|Mapping|list\[", option.type))

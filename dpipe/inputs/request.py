@@ -17,8 +17,9 @@ from dpipe.inputs.settings import InputSettings, reads_earlier_speed
 from dpipe.instrument import ALONG_TRACK
 from dpipe.kernels.physics import MOLAR_MASS
 from dpipe.options.declarations import Filters, InputOptions, ReadingOptions
-from dpipe.regions.basins import Basin, basins_of
-from dpipe.regions.region import MARGIN, Region, listed_regions, parse_regions
+from dpipe.regions.basins import basins_of
+from dpipe.regions.extent import MARGIN, Basin
+from dpipe.regions.region import Region, listed_regions, parse_regions
 from dpipe.sources.grids.reader import FACTS as GRID_FACTS
 from dpipe.sources.orbits.products import read_product_file
 from dpipe.sources.winds.heights import LAYER, PRODUCT_WINDS, metres, parse_height

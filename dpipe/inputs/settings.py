@@ -11,8 +11,7 @@ import msgspec
 
 from dpipe.caveats import SIMULATED
 from dpipe.grid import Box, Grid
-from dpipe.regions.basins import Basin, described
-from dpipe.regions.sphere import shape_of
+from dpipe.regions.extent import Basin, described
 from dpipe.sources.orbits.products import Product, product_named
 from dpipe.sources.orbits.selection import Filters, Selection
 from dpipe.sources.winds.heights import PBL, PRODUCT_WINDS
@@ -72,6 +71,10 @@ class InputSettings:
     @property
     def cell_count(self) -> int:
         """The number of cells in its boxes."""
+        if not self.basins:
+            return self.grid.ny * self.grid.nx
+        from dpipe.regions.sphere import shape_of
+
         return round(shape_of(self.boxes).area / self.resolution**2)
 
     @property

@@ -1,1 +1,1 @@
-"""numpy and numba: arrays in, arrays out."""
+"""Numerical routines in numpy and numba, which take and return plain arrays."""

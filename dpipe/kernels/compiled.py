@@ -26,7 +26,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         compiled: Any = njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written to
-        warn("There is nowhere to keep compiled code, so each run takes some seconds more. Set NUMBA_CACHE_DIR.")
+        warn("No folder for compiled code is writable, so each run takes a few seconds longer. Set NUMBA_CACHE_DIR.")
         return njit(nogil=True, **_OPTIONS)(function)
     load_or_compile, lock = compiled.compile, Path(compiled.stats.cache_path, f"{function.__name__}.lock")
 

@@ -3,26 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
-from dpipe.errors import InputError, listing
+from dpipe.errors import InputError
 from dpipe.grid import Box, Grid
-from dpipe.regions.region import MARGIN, Region
+from dpipe.regions.extent import MARGIN, Basin, described
+from dpipe.regions.region import Region
 from dpipe.regions.sphere import bounding_box, separate_boxes, shape_of
 
 DISTANT = 10.0  # degrees between the parts of one outline, beyond which each part gets a box of its own
-
-
-@dataclass(frozen=True)
-class Basin:
-    """One of a cube's regions, or one distant part of a region. The cube keeps its bounds, and not its outline."""
-
-    name: str
-    bounds: Box
-    box: Box  # what the cube holds for it: the bounds with their margin, on cell edges
 
 
 def basins_of(regions: Sequence[Region], grid: Grid) -> tuple[Basin, ...]:
@@ -36,10 +27,6 @@ def basins_of(regions: Sequence[Region], grid: Grid) -> tuple[Basin, ...]:
         box = Box.of(*grid.window(*grid.locate(bounds.padded(MARGIN))).box)
         basins.append(Basin(name if counts[name.casefold()] == 1 else f"{name}_{number}", bounds, box))
     return () if Region.from_box("", grid.box).lies_in(*(basin.box for basin in basins)) else tuple(basins)
-
-
-def described(basins: Sequence[Basin]) -> str:
-    return f"{listing((basin.name for basin in basins), 12)} (each with a margin of {MARGIN:g}°)"
 
 
 def held_part(box: Box, held: Sequence[Box]) -> Box:

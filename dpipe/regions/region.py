@@ -15,6 +15,7 @@ import shapely
 
 from dpipe.errors import InputError, expect, listing, suggestion
 from dpipe.grid import Box, Grid, area_from_equator
+from dpipe.regions.extent import MARGIN
 from dpipe.regions.outlines import (
     OUTLINE_SUFFIXES,
     Features,
@@ -45,7 +46,6 @@ BASINS = {
     "global": (-180.0, -90.0, 180.0, 90.0),
 }
 ALL_BASINS = "basins"
-MARGIN = 2.0  # degrees of surroundings, which give a region its background
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ from dpipe.analysis.periods import SEASONS, seasons
 from dpipe.dates import DateRange, iso, runs_of_days
 from dpipe.grid import Grid
 from dpipe.inputs.cached_scans import SavedSources
-from dpipe.regions.region import MARGIN, Region
+from dpipe.regions.extent import MARGIN
+from dpipe.regions.region import Region
 from dpipe.results.budgets import KEYS
 from dpipe.storage.names import without_folders
 

@@ -16,7 +16,7 @@ from dpipe.caveats import SIMULATED
 from dpipe.dates import DAY, HOUR, parse_day
 from dpipe.grid import METRES_PER_DEGREE, Box, Grid, cf_coordinates
 from dpipe.kernels.physics import GRAVITY, MOLAR_MASS, TG_PER_YEAR, moles_per_area, standard_pressure
-from dpipe.regions.region import MARGIN
+from dpipe.regions.extent import MARGIN
 from dpipe.simulate.weather import Weather, random_field, winter
 
 # Sources as (km east, km north, share of the emission, radius in km).

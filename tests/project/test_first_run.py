@@ -30,7 +30,7 @@ def test_status_loads_no_reader_and_nothing_that_computes(tmp_path):
     dpipe.ingest(tmp_path / "cube", s5p(tmp_path), "product", BOX)
     loaded = loaded_by(f"dpipe.cli.run(['status', {str(tmp_path / 'cube')!r}])")
     assert {"Coverage", "dpipe.cli.status"} <= loaded
-    assert not loaded & {"dask", "h5py", "matplotlib", "numba", "pandas", "scipy", "xarray", "zarr"}
+    assert not loaded & {"dask", "h5py", "matplotlib", "numba", "pandas", "scipy", "shapely", "xarray", "zarr"}
 
 
 @pytest.mark.long

@@ -1,1 +1,1 @@
-"""The plumbing: how the observed cells are cut into chunks, moved and kept. No method imports it."""
+"""Divide the observed cells into chunks, pass them between tasks, and store them. No method imports this package."""

@@ -320,8 +320,8 @@ ROBUST = Method(
     wind=weighted_wind,
     corrections=(Correction("earlier_speed", "daily_cycle"), Correction("averaging_kernel", "kernel_factor")),
     detail=flux_detail,
-    explanation="Averages the flow of gas over the period, with weights that even out cloud, seasons and wind, and "
-    "then finds where more leaves than enters. In simulations it came closest for a basin. It runs low for a wider "
-    "source.",
+    explanation="Averages the flow of gas over the period, with weights that compensate for uneven sampling by cloud, "
+    "season and wind, and then finds where more leaves than enters. In simulations it was the most accurate method for "
+    "a basin. It underestimates a wider source.",
     colour="#7b3294",
 )

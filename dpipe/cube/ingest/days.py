@@ -15,7 +15,7 @@ from dpipe.errors import listing
 from dpipe.grid import Box, Grid
 from dpipe.inputs.settings import TIMES, InputSettings
 from dpipe.kernels.physics import moles_per_area
-from dpipe.regions.region import MARGIN
+from dpipe.regions.extent import MARGIN
 from dpipe.sources.winds.agreement import moments
 from dpipe.sources.winds.index import WindIndex
 from dpipe.sources.winds.reader import Points
