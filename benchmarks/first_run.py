@@ -23,7 +23,7 @@ def _command(code: Path, cache: Path, out: Path, *words: object) -> float:
     return budget
 
 
-def _first_and_later(codes: dict[str, Path], *words: object, rounds: int) -> dict[str, float]:
+def _first_and_later(codes: dict[str, Path], *words: object, rounds: int, tolerance: float = 1e-4) -> dict[str, float]:
     """CPU times by `first NAME` and `later NAME`."""
     with tempfile.TemporaryDirectory() as scratch:
         actions = {
@@ -37,7 +37,7 @@ def _first_and_later(codes: dict[str, Path], *words: object, rounds: int) -> dic
                 shutil.rmtree(Path(scratch, action.split()[1]), ignore_errors=True)
 
         seconds, budgets = in_turn(actions, rounds, prepare=forget)
-    np.testing.assert_allclose(list(budgets.values()), budgets["first now"], rtol=1e-4)
+    np.testing.assert_allclose(list(budgets.values()), budgets["first now"], rtol=tolerance)
     return seconds
 
 
@@ -51,8 +51,9 @@ def first_run() -> Iterator[Row]:
 
 
 def demo() -> Iterator[Row]:
+    """The two demos simulate the same emission under different stored winds, so their budgets agree only roughly."""
     codes = {"now": inputs.CHECKOUT, "before": inputs.released()}
-    seconds = _first_and_later(codes, "demo", f"--seed={TYPICAL_SEED}", rounds=3)
+    seconds = _first_and_later(codes, "demo", f"--seed={TYPICAL_SEED}", rounds=2, tolerance=0.15)
     for run in ("first", "later"):
         now, before = (seconds[f"{run} {name}"] for name in codes)
         what = f"`dpipe demo`, a {run} run: CPU time ÷ {inputs.RELEASE}'s"
