@@ -12,7 +12,8 @@ import dpipe
 from dpipe.analysis.methods import E2
 from dpipe.analysis.options import AnalysisOptions
 from dpipe.dates import DAY, parse_day
-from dpipe.results.hotspots import ACROSS, CORE, DOWN, RING, excess_weights, point_response
+from dpipe.grid import Box, Grid
+from dpipe.results.hotspots import ACROSS, CORE, DOWN, RING, cells_round, excess_weights, point_response
 from dpipe.results.stages import compute_tables
 from dpipe.simulate.scene import Scene
 from scripts.hotspot_checks import WithSource
@@ -47,6 +48,13 @@ def test_a_source_inside_a_diffuse_basin_is_listed_at_its_own_rate(resolution):
     pairs = results.hotspot_sites[results.hotspot_sites.site == "007"]
     km = 111.2 * np.hypot(pairs.lat - scene.place[1], (pairs.lon - scene.place[0]) * np.cos(np.radians(pairs.lat)))
     np.testing.assert_allclose(pairs.distance_km, km, atol=0.6)
+
+
+@pytest.mark.parametrize(("east", "columns"), [(180, {35, 0, 1}), (170, {0, 1})])
+def test_peaks_are_neighbours_across_the_seam_of_a_globe_but_not_across_a_regions_edges(east, columns):
+    grid = Grid.covering(Box(-180, -90, east, 90), 10)
+    near = {(row, col) for row, col in cells_round((5, 0), grid) if 0 <= col < grid.nx}
+    assert near == {(row, col) for row in (4, 5, 6) for col in columns}
 
 
 def test_sites_that_lie_nowhere_near_are_refused_before_any_work():
