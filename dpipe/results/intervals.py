@@ -56,6 +56,9 @@ NOX_SIGMAS = ["sigma_nox_ratio", "sigma_amf"]
 BIASES = ["bias_venting", "bias_method", "bias_wide", "bias_unseen", "bias_station"]
 NORMAL_95 = 1.959964
 DETECTED = 0.9  # how often an emission at the detection limit has an interval above zero
+# The sampling error that a source adds to one day's budget, as a share of its emission. It was fitted to simulated
+# basins of 7 to 365 days, with 35% of their cells observed and seeds below 60.
+DAILY_SCATTER = 1.3
 MAX_PIECES = 1000  # of an outline
 # Tg yr-1 of methane that a wind of 1 m s-1 carries across 1 m, for each ppb in the column.
 TG_PER_PPB = float(moles_per_area(1, 101_325)) * MOLAR_MASS["ch4"] * TG_PER_YEAR
@@ -103,7 +106,8 @@ class ErrorModel:
         crossing = np.maximum(decay * rows.width / np.maximum(rows.speed, 0.1), 1e-9)
         relative["sigma_lifetime"] = self._lifetime_error(rows) * (1 + np.expm1(-crossing) / crossing)
         found = (1 - shortfall) / math.prod(1 + share for share in hidden.values())
-        limit = _least_detected(terms, relative, rows.degrees_of_freedom) / found
+        scatter = DAILY_SCATTER / np.sqrt(rows.days.clip(1)) / (1 - shortfall)
+        limit = _least_detected(terms, relative, scatter, rows.degrees_of_freedom) / found
         return interval.assign(detection_limit=limit.where(interval.low <= 0))
 
     def of_points(self, points: pd.DataFrame, rate: str, sampling: str) -> pd.DataFrame:
@@ -179,18 +183,25 @@ def _half_width(sampling: pd.Series, degrees_of_freedom: Any, others: pd.Series)
     return np.hypot(sampling * stdtrit(np.maximum(degrees_of_freedom, 1), 0.975), NORMAL_95 * others)
 
 
-def _least_detected(terms: pd.DataFrame, relative: pd.DataFrame, degrees_of_freedom: pd.Series) -> pd.Series:
+def _least_detected(terms: pd.DataFrame, relative: pd.DataFrame, scatter: pd.Series, freedom: pd.Series) -> pd.Series:
     """Return the least expected budget whose interval lies above zero nine times in ten, or NaN if there is none.
 
-        half_width₀ ÷ √(1 − 1.96² Σ relative²) + 1.28 σ₀
+        needed(sampling, lasting) = half_width ÷ √(1 − 1.96² Σ relative²) + 1.28 √(sampling² + lasting²)
+        least = needed(sigma_sampling, lasting) ÷ √[1 − needed(scatter, 0)²]
 
-    The first term is the budget at which `low` is zero, and the second allows for its scatter. half_width₀ and σ₀ are
-    those of the errors that remain where nothing is emitted. The `relative` errors grow with the budget.
+    The first term of `needed` is the budget at which `low` is zero, and the second allows for chance. The `relative`
+    errors are shares of the budget, and so is the `scatter`, which is the sampling error that the source itself adds.
+    `freedom` is the jackknife's degrees of freedom.
     """
     lasting = np.sqrt((terms[["sigma_pattern", "sigma_slope"]] ** 2).sum(axis=1))
     remainder = 1 - NORMAL_95**2 * (relative**2).sum(axis=1)
-    threshold = _half_width(terms.sigma_sampling, degrees_of_freedom, lasting) / np.sqrt(remainder.where(remainder > 0))
-    return threshold + ndtri(DETECTED) * np.hypot(terms.sigma_sampling, lasting)
+
+    def needed(sampling: pd.Series, others: Any) -> pd.Series:
+        threshold = _half_width(sampling, freedom, others) / np.sqrt(remainder.where(remainder > 0))
+        return threshold + ndtri(DETECTED) * np.hypot(sampling, others)
+
+    growth = needed(scatter, 0)
+    return needed(terms.sigma_sampling, lasting) / np.sqrt(1 - growth.where(growth < 1) ** 2)
 
 
 def share_not_vented(width: np.ndarray, speed: np.ndarray, decay: Any) -> np.ndarray:

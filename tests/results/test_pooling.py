@@ -1,6 +1,7 @@
 """Budgets as xarray, pooled over periods and summed over sectors, and the detection limit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -8,6 +9,7 @@ import dpipe
 from dpipe.results.intervals import ErrorModel
 from dpipe.results.pooling import pooled
 from dpipe.results.stages import compute_tables
+from dpipe.simulate.scene import Scene
 from tests.analysis.test_robust import BOX, STRENGTH, TRUTH, line_source
 from tests.builders import estimate_graph
 
@@ -97,8 +99,16 @@ def test_budgets_that_scatter_about_the_detection_limit_leave_zero_nine_times_in
         "region,zone,period,method,tg_per_year,sigma,low,high,detection_limit,map_coverage,daily_coverage,days,"
         "wind_scale,daily_cycle,kernel_factor,sigma_propagated,flags"
     )
-    drawn = np.random.default_rng(0).normal(row.detection_limit, np.hypot(row.sigma_sampling, row.sigma_pattern), 4000)
-    trials = errors.of_budgets(tables.terms.loc[[0] * 4000].reset_index().assign(tg_per_year=drawn))
+    sampling = np.hypot(row.sigma_sampling, 1.3 / np.sqrt(60) * row.detection_limit)
+    drawn = np.random.default_rng(0).normal(row.detection_limit, np.hypot(sampling, row.sigma_pattern), 4000)
+    rows = tables.terms.loc[[0] * 4000].reset_index().assign(tg_per_year=drawn, sigma_sampling=sampling)
+    trials = errors.of_budgets(rows)
     assert (trials.low > 0).mean() == pytest.approx(0.9, abs=0.015)
     assert (trials.detection_limit.notna() == (trials.low <= 0)).all()
-    assert weekly(scene(60, strength=0), wind_error=0.6)[0].detection_limit.isna().all()  # no emission would do
+    assert dpipe.budget(scene(60, strength=0), BOX, wind_error=0.6).detection_limit.isna().all()  # no emission would do
+
+
+def test_a_week_has_no_detection_limit_since_even_a_huge_source_is_often_missed():
+    weeks = [Scene(seed=seed, days=7, emission=40) for seed in range(1000, 1024)]
+    rows = pd.concat([dpipe.budget(week.cube(), week.basin) for week in weeks])
+    assert (rows.low <= 0).mean() > 0.2 and rows.detection_limit.isna().all()
