@@ -40,6 +40,7 @@ BENCHMARKS = (
     basins.many_basins,
     scaling.refresh,
     renewal.renewal,
+    renewal.global_renewal,
     forecast.forecast,
     tables.tables,
     tables.levels,

@@ -42,8 +42,7 @@ def renewal(region: str | None = "40,20,80,50") -> Iterator[Row]:
     The cubes hold all of 2021 already. So the day that is ingested is the first of 2022, and the day that the results
     gain is the last of 2021. Both sides then compute a period of 365 days.
 
-    The cubes are global, and the results are of one large region. The eight years repeat one year's noise, which then
-    passes for hotspots, and following those all over the globe takes longer than the estimate itself.
+    The cubes are global, and the results are of the `region`.
     """
     cubes = {"years": inputs.old_cube(), "year": inputs.year_cube()}
 
@@ -73,5 +72,11 @@ def renewal(region: str | None = "40,20,80,50") -> Iterator[Row]:
         seconds, maps = in_turn({name: partial(night, Path(scratch, name)) for name in cubes}, rounds=1)
     np.testing.assert_allclose(*maps.values(), rtol=1e-6, atol=1e-16)
     years, year = seconds.values()
-    what = "A day added to a global cube and to a region's results by year: eight years ÷ one year, CPU time"
+    whose = "a region's" if region else "its own"
+    what = f"A day added to a global cube and to {whose} results by year: eight years ÷ one year, CPU time"
     yield Row(what, f"{years:.1f} s against {year:.1f} s", years / year, 1.5, at_most=True)
+
+
+def global_renewal() -> Iterator[Row]:
+    """The eight years repeat one year's noise, which then passes for thousands of hotspots. All are followed."""
+    return renewal(None)
