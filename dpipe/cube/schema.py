@@ -18,6 +18,9 @@ from dpipe.inputs.settings import InputSettings
 from dpipe.sources.winds.gridded.models import MODELS
 
 FORMAT_VERSION = 3
+# `python -m benchmarks layouts` compares other layouts, of which none is best for every use. Daily chunks make a basin
+# about seven times as slow to read. Chunks of 64 days double a task's memory and the days that a refresh rewrites.
+# Wider chunks make a basin read over ten times its own bytes, and LZ4 takes over a third more space than zstd.
 CHUNK = (32, 60, 60)  # days, rows, columns: the unit of reading
 SHARD = (32, 180, 360)  # the unit of writing, and one stored object
 TIME_AXIS_CHUNK = 8192  # days in a chunk of the coordinate `time` itself
