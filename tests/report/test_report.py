@@ -274,7 +274,7 @@ def test_the_complete_tables_are_the_folders_files_and_the_methods_can_be_copied
     errors = pd.read_csv(tab.saved(files["whole_record_errors.csv"]))
     assert errors.high.tolist() == pytest.approx(pd.read_csv(out / "whole_record.csv").high.tolist())
     assert tab.copied("#copy").split() == (out / "methods.txt").read_text().split()
-    assert "2021-03-08 to 2021-04-24" in tab.inner_text("#paragraph") and "100m" in tab.inner_text("#paragraph")
+    assert "between 2021-03-08 and 2021-04-24" in (text := tab.inner_text("#paragraph")) and "at 100 m" in text
 
 
 def test_many_zones_are_compared_over_many_periods_and_one_has_too_little_data(weeks, visit):
