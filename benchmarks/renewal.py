@@ -45,6 +45,7 @@ def renewal(region: str | None = "40,20,80,50") -> Iterator[Row]:
     The cubes are global, and the results are of the `region`.
     """
     cubes = {"years": inputs.old_cube(), "year": inputs.year_cube()}
+    prefix = f"renewal-{region or 'global'}"
 
     def estimated(folder: Path, last: int) -> Estimate:
         with warnings.catch_warnings(action="ignore"):
@@ -52,7 +53,7 @@ def renewal(region: str | None = "40,20,80,50") -> Iterator[Row]:
             return dpipe.estimate(cube, region, period="year", end=iso(last), out=folder / "results")
 
     def first_folders(folder: Path) -> None:
-        for outdated in inputs.DATA.glob("renewal-*/"):
+        for outdated in inputs.DATA.glob(f"{prefix}-*/"):
             shutil.rmtree(outdated)
             outdated.with_suffix(".done").unlink(missing_ok=True)
         for name, cube in cubes.items():
@@ -66,7 +67,7 @@ def renewal(region: str | None = "40,20,80,50") -> Iterator[Row]:
         return maps.emission_robust[-1].values
 
     # Results that other code has kept are not used, so the first folders are made again after any change to dpipe.
-    first = inputs.made(f"renewal-{region or 'global'}-{code_version()[:8]}", first_folders)
+    first = inputs.made(f"{prefix}-{code_version()[:8]}", first_folders)
     with tempfile.TemporaryDirectory(dir=inputs.DATA) as scratch, dask.config.set(scheduler="sync"):
         shutil.copytree(first, scratch, copy_function=os.link, dirs_exist_ok=True)
         seconds, maps = in_turn({name: partial(night, Path(scratch, name)) for name in cubes}, rounds=1)
