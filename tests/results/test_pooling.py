@@ -67,8 +67,8 @@ def test_sectors_that_share_cells_are_summed_with_their_common_error(result):
         result.sum_sectors({"fossil": ["oil", "coal"]})
 
 
-def weekly(cube, **options):
-    graph = estimate_graph(cube, [BOX], "e2", period="week", **options)
+def weekly(cube):
+    graph = estimate_graph(cube, [BOX], "e2", period="week")
     errors = ErrorModel(graph.observations, graph.choices.options)
     return compute_tables(graph).terms, errors, graph.regions[0].domain
 
